@@ -1,0 +1,33 @@
+"""Failures that are reported as one message, with no traceback."""
+
+
+class FedLangevinError(Exception):
+    """A failure whose message names the cause and the remedy."""
+
+    exit_code = 1
+
+
+class InputError(FedLangevinError, ValueError):
+    """A setting, a file or a model cannot be used."""
+
+    exit_code = 2
+
+
+class DivergenceError(FedLangevinError):
+    """A chain has left the range of useful numbers."""
+
+    exit_code = 3
+
+
+class InterruptionError(FedLangevinError):
+    """A signal has stopped the run, after a checkpoint."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.exit_code = 128 + signal_number
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote inside one of ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200].rstrip(".") if lines else type(error).__name__

@@ -1,0 +1,102 @@
+"""Langevin dynamics as torch optimizers.
+
+The gradients must be those of the potential U: the negative log-likelihood *summed* over the
+data set (a mini-batch's mean times the number of examples), plus the negative log-prior.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+Noise = Callable[[Tensor], Tensor]
+
+
+class _NoisyOptimizer(Optimizer):
+    def __init__(self, params: ParamsT, defaults: dict[str, float], noise: Noise) -> None:
+        for name, value in defaults.items():
+            if not 0 <= value < math.inf:
+                raise ValueError(f"Invalid {name}: {value}. It must be finite and not negative.")
+        super().__init__(params, defaults)
+        self.noise = noise
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"noise": self.noise}
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. `closure`, if given, computes the gradients and returns the loss."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        for group in self.param_groups:
+            for x in group["params"]:
+                if x.grad is not None:
+                    self._update(x, x.grad, group)
+        return loss
+
+    def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+
+class Langevin(_NoisyOptimizer):
+    """x ← x − h ∇U + √(2hT) Z, with h = `lr` (Welling and Teh, 2011).
+
+    Targets exp(−U/T) as h goes to 0. `noise` gives Z for a parameter.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        temperature: float = 1.0,
+        *,
+        noise: Noise = torch.randn_like,
+    ) -> None:
+        super().__init__(params, {"lr": lr, "temperature": temperature}, noise)
+
+    def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        h, temperature = group["lr"], group["temperature"]
+        x.add_(gradient, alpha=-h)
+        x.add_(self.noise(x), alpha=math.sqrt(2 * h * temperature))
+
+
+class PreconditionedLangevin(_NoisyOptimizer):
+    """V ← βV + (1−β) ḡ²;  P = 1/(ε + √V);  x ← x − h P ∇U + √(2hTP) Z (Li et al., 2016).
+
+    ḡ = (∇U − x·`prior_precision`)/`examples` is the mean gradient of the likelihood alone.
+    The curvature term is dropped, so the target is exp(−U/T) only where P changes slowly.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        temperature: float = 1.0,
+        *,
+        beta: float = 0.99,
+        eps: float = 1e-5,
+        examples: int = 1,
+        prior_precision: float = 0.0,
+        noise: Noise = torch.randn_like,
+    ) -> None:
+        if beta >= 1 or eps == 0 or examples == 0:
+            raise ValueError("beta must be below 1, and eps and examples above 0.")
+        defaults = {"lr": lr, "temperature": temperature, "beta": beta, "eps": eps}
+        scaling = {"examples": examples, "prior_precision": prior_precision}
+        super().__init__(params, defaults | scaling, noise)
+
+    def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        h, temperature = group["lr"], group["temperature"]
+        state = self.state[x]
+        if not state:
+            state["square_average"] = torch.zeros_like(x)
+        mean_gradient = gradient.add(x, alpha=-group["prior_precision"]).div_(group["examples"])
+        square_average = state["square_average"].lerp_(mean_gradient.square_(), 1 - group["beta"])
+        preconditioner = square_average.sqrt().add_(group["eps"]).reciprocal_()
+        x.addcmul_(preconditioner, gradient, value=-h)
+        x.addcmul_(preconditioner.sqrt_(), self.noise(x), value=math.sqrt(2 * h * temperature))

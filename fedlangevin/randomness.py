@@ -1,0 +1,98 @@
+"""Random numbers with an address: seed, purpose, step and owner.
+
+A stream keeps no history. Asking for the same address gives the same numbers, so a checkpoint
+needs only the iteration, and a process can draw its own clients' numbers and skip the others.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# NumPy's own distance between PCG streams: 2¹²⁸ over the golden ratio.
+_STEP_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
+# Takes an int32 strictly inside (−1, 1), also after rounding to float32.
+_INT32_TO_OPEN_UNIT = (1 - 2.0**-24) * 2.0**-31
+_CPU = torch.device("cpu")
+
+
+def derive(*key: object) -> int:
+    """A 63-bit seed that depends on every part of the key."""
+    digest = hashlib.sha256("/".join(map(str, key)).encode()).digest()
+    return int.from_bytes(digest[:8], "little") >> 1
+
+
+def generator(seed: int, purpose: str) -> np.random.Generator:
+    """A generator for work that is done once, such as a split."""
+    return np.random.default_rng(derive(seed, purpose))
+
+
+@contextmanager
+def seeded_globally(seed: int, device: torch.device = _CPU) -> Iterator[None]:
+    """Seed torch's global generator, for modules that take no other, and put it back after."""
+    accelerated = device.type in ("cuda", "mps")
+    with torch.random.fork_rng(
+        devices=[device] if accelerated else [], device_type=device.type if accelerated else "cuda"
+    ):
+        torch.default_generator.manual_seed(seed)
+        if accelerated:
+            getattr(torch, device.type).manual_seed(seed)
+        yield
+
+
+class Stream:
+    """The numbers for one purpose. Of `owners` clients, this process draws for `local`."""
+
+    def __init__(self, seed: int, purpose: str, owners: int = 1, local: range = range(1)) -> None:
+        self._seed = derive(seed, purpose)
+        self._owners = owners
+        self._local = local
+        self._bits = np.random.PCG64DXSM(self._seed)
+        self._position = 0
+
+    def words(self, step: int, count: int) -> np.ndarray:
+        """Random uint64, `[local owners, count]`."""
+        start = step * _STEP_STRIDE + self._local.start * count
+        self._bits.advance((start - self._position) % 2**128)
+        self._position = start + len(self._local) * count
+        return self._bits.random_raw((len(self._local), count))
+
+    def uniform(self, step: int, *shape: int) -> np.ndarray:
+        """Float64 in [0, 1) on the host, `[local owners, *shape]`."""
+        mantissas = self.words(step, math.prod(shape)) >> np.uint64(11)
+        return (mantissas * 2.0**-53).reshape(len(self._local), *shape)
+
+    def coin(self, step: int, probability: float) -> bool:
+        return int(self.words(step, 1)[0, 0]) < probability * 2**64
+
+    def uniform_like(self, step: int, like: Tensor) -> Tensor:
+        """Uniform `[chains, local owners, d]`, with the chains, d, type and device of `like`."""
+        return self._centred(step, like).add_(1).div_(2)
+
+    def normal_like(self, step: int, like: Tensor) -> Tensor:
+        """Standard normal `[chains, local owners, d]`, by the inverse distribution function."""
+        return self._centred(step, like).erfinv_().mul_(math.sqrt(2))
+
+    def _centred(self, step: int, like: Tensor) -> Tensor:
+        shape = (like.shape[0], like.shape[-1])
+        integers = self._int32(step, shape, like.device).transpose(0, 1)
+        floats = integers.to(like.dtype, memory_format=torch.contiguous_format)
+        return floats.mul_(_INT32_TO_OPEN_UNIT)
+
+    def _int32(self, step: int, shape: Sequence[int], device: torch.device) -> Tensor:
+        if device.type == "cpu":
+            count = math.prod(shape)
+            halves = self.words(step, (count + 1) // 2).view(np.int32)[:, :count]
+            return torch.from_numpy(halves).unflatten(1, shape)
+        # An accelerator draws for all owners in one launch, and keeps its own.
+        source = torch.Generator(_CPU if device.type == "meta" else device)
+        source.manual_seed(derive(self._seed, step))
+        size = (self._owners, *shape)
+        everyone = torch.randint(
+            -(2**31), 2**31 - 1, size, generator=source, dtype=torch.int32, device=device
+        )
+        return everyone[self._local.start : self._local.stop]
