@@ -1,0 +1,104 @@
+"""What a column's cells of text mean: numbers, labels, or nothing."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from fedlangevin.data.sheet import Sheet, canonical
+
+MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "?"})
+_MISSING_NUMBER = MISSING | {"none", "-", "--", "–", "—", "."}
+
+
+def _pattern(decimal: str, grouping: str) -> str:
+    digits = rf"(?:[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+|\d+)"
+    return rf"[-+]?(?:{digits}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?"
+
+
+_PATTERNS = {"point": re.compile(_pattern(".", ",")), "comma": re.compile(_pattern(",", "."))}
+
+
+def parse(text: str, decimal: str) -> float | None:
+    """Canonical text as a number, with that decimal mark."""
+    text = text.replace("−", "-")
+    if not _PATTERNS[decimal].fullmatch(text):
+        return None
+    grouping = "," if decimal == "point" else "."
+    return float(re.sub(rf"[{grouping} '’]", "", text).replace(",", "."))
+
+
+class Cells:
+    """A sheet's columns as numbers or labels. `decimal` is point, comma or auto."""
+
+    def __init__(self, sheet: Sheet, decimal: str = "auto") -> None:
+        self.sheet, self._decimal = sheet, decimal
+        self.text = {name: _mapped(sheet.cells[name], canonical) for name in sheet.cells}
+        self._readings = {
+            name: {
+                mark: {cell: parse(cell, mark) for cell in self.present(name).unique()}
+                for mark in _PATTERNS
+            }
+            for name in self.text
+        }
+
+    def present(self, name: str) -> pd.Series:
+        """The cells that do not stand for a missing number."""
+        return self.text[name][~self.text[name].isin(_MISSING_NUMBER)]
+
+    def are_numbers(self, name: str) -> pd.Series:
+        """For each present cell, whether it is a number with either decimal mark."""
+        point, comma = (self._readings[name][mark] for mark in _PATTERNS)
+        return _mapped(self.present(name), lambda c: (point[c], comma[c]) != (None, None)).astype(
+            bool
+        )
+
+    def numbers(self, name: str, remedy: str = "Correct it") -> pd.Series:
+        """Floats, with NaN where a cell is missing."""
+        reading = self._readings[name][self._mark(name)]
+        values = self.present(name).map(reading).astype(float)
+        if len(bad := values.index[~np.isfinite(values)]):
+            cell = self.sheet.cells[name][bad[0]]
+            raise self.sheet.error(
+                bad[0], name, f"{cell!r} is not a number like the others. {remedy}."
+            )
+        return values.reindex(self.text[name].index)
+
+    def labels(self, name: str) -> pd.Series:
+        """Canonical text, in which 1, 1.0 and 1,0 are one label, and a missing one is empty."""
+
+        def label(text: str) -> str:
+            whole = re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)
+            return "" if text in MISSING else whole[1] if whole else text
+
+        return _mapped(self.text[name], label)
+
+    def _fitting_marks(self, name: str) -> list[str]:
+        readings = self._readings[name]
+        return [mark for mark in _PATTERNS if None not in readings[mark].values()]
+
+    def _mark(self, name: str) -> str:
+        if self._decimal != "auto":
+            return self._decimal
+        point, comma = (self._readings[name][mark] for mark in _PATTERNS)
+        if len(self._fitting_marks(name)) < 2 or point == comma:
+            present = self.present(name)
+            return min(_PATTERNS, key=lambda m: present.map(self._readings[name][m]).isna().sum())
+        # Like 1,234: the file's other columns may tell whether that is about one or a thousand.
+        certain = {marks[0] for other in self.text if len(marks := self._fitting_marks(other)) == 1}
+        if len(certain) == 1:
+            return certain.pop()
+        cell = next(cell for cell in point if point[cell] != comma[cell])
+        if "," not in cell and self.sheet.delimiter != ";":
+            return "point"
+        raise self.sheet.error(
+            self.text[name].eq(cell).idxmax(),
+            name,
+            f"{cell!r} could be {point[cell]:g} or {comma[cell]:g}. "
+            "Say which with data.decimal=point or data.decimal=comma.",
+        )
+
+
+def _mapped(column: pd.Series, function: object) -> pd.Series:
+    assert callable(function)
+    return column.map({cell: function(cell) for cell in column.unique()}).astype(object)

@@ -1,0 +1,121 @@
+"""Examples in memory: as they were read, and as the clients hold them."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedlangevin.data.encoding import Encoding
+from fedlangevin.errors import InputError
+from fedlangevin.federation import ALONE, World
+
+
+@dataclass(frozen=True)
+class Examples:
+    inputs: Tensor
+    targets: Tensor
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Examples":
+        return Examples(self.inputs[rows], self.targets[rows])
+
+    def to(self, device: torch.device) -> "Examples":
+        return Examples(self.inputs.to(device), self.targets.to(device))
+
+    def checked(self, source: str) -> "Examples":
+        """Refuse what no model could use, and give whole-number targets one type."""
+        rows = [len(part) if part.ndim else 0 for part in (self.inputs, self.targets)]
+        if rows[0] != rows[1] or not rows[0]:
+            raise InputError(
+                f"{source} has {rows[0]} inputs and {rows[1]} targets: it needs one target for "
+                "each input, and at least one of each."
+            )
+        refuse_not_finite(self.inputs, f"{source}: the input")
+        refuse_not_finite(self.targets, f"{source}: the target")
+        targets = self.targets if self.targets.is_floating_point() else self.targets.long()
+        return Examples(self.inputs.detach(), targets.detach())
+
+    def fingerprint(self) -> str:
+        return digest(self.inputs, self.targets)
+
+
+def refuse_not_finite(values: Tensor, what: str) -> None:
+    if values.is_floating_point() and not values.isfinite().all():
+        row = int(values.isfinite().logical_not().nonzero()[0, 0])
+        raise InputError(f"{what} at index {row} holds NaN or infinity. Fill it in or drop it.")
+
+
+def digest(*tensors: Tensor) -> str:
+    hashed = hashlib.sha256()
+    for tensor in tensors:
+        hashed.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
+        hashed.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+    return hashed.hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """What a reader gives."""
+
+    train: Examples
+    test: Examples
+    encoding: Encoding
+    classes: Sequence[str] | None
+    """The labels' names; None for regression."""
+    validation: Examples | None = None
+    sites: np.ndarray | None = None
+    """Each training example's own client, where the data names one."""
+
+
+@dataclass(frozen=True)
+class Clients:
+    """The training examples of this process's clients, one client after another."""
+
+    examples: Examples
+    sizes: tuple[int, ...]
+    local: range
+    augment: bool = False
+
+    @classmethod
+    def of(cls, parts: Sequence[Examples], clients: int, world: World = ALONE) -> "Clients":
+        """From this process's clients; the others make only their sizes known."""
+        local = world.share_of(clients)
+        if len({(part.inputs.shape[1:], part.targets.shape[1:]) for part in parts}) > 1:
+            shapes = sorted({tuple(part.inputs.shape[1:]) for part in parts})
+            raise InputError(
+                f"The clients' inputs or targets differ in shape (inputs: {shapes}): "
+                "give every client the same features."
+            )
+        sizes = torch.zeros(clients, dtype=torch.int64)
+        sizes[local.start : local.stop] = torch.tensor([len(part) for part in parts])
+        inputs, targets = ([getattr(p, name) for p in parts] for name in ("inputs", "targets"))
+        examples = Examples(torch.cat(inputs), torch.cat(targets))
+        return cls(examples, tuple(world.sum(sizes).tolist()), local)
+
+    @property
+    def local_sizes(self) -> tuple[int, ...]:
+        return self.sizes[self.local.start : self.local.stop]
+
+    def to(self, device: torch.device) -> "Clients":
+        return replace(self, examples=self.examples.to(device))
+
+    def pooled(self) -> "Clients":
+        return replace(self, sizes=(len(self.examples),), local=range(1))
+
+    def label_counts(self, classes: int) -> list[list[int]]:
+        """`[local clients, classes]`."""
+        parts = self.examples.targets.cpu().split(list(self.local_sizes))
+        return [torch.bincount(part, minlength=classes).tolist() for part in parts]
+
+    def fingerprint(self, world: World = ALONE) -> str:
+        """A digest of every client's examples, the same on any number of ranks."""
+        digests = torch.zeros(len(self.sizes), dtype=torch.int64)
+        stops = np.cumsum(self.local_sizes)
+        for client, size, stop in zip(self.local, self.local_sizes, stops, strict=True):
+            digests[client] = int(self.examples[stop - size : stop].fingerprint(), 16) >> 1
+        return digest(world.sum(digests))

@@ -1,0 +1,146 @@
+"""From inputs as the user's file held them to the tensor that a run stores and samples on.
+
+An encoding is plain data, kept in the run folder, so that new inputs take the same way.
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedlangevin.data.images import PixelScale
+from fedlangevin.errors import InputError, first_line
+
+
+def as_tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach().cpu()
+    try:
+        array = np.array(values)
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        if array.dtype.kind == "u" and array.itemsize > 1:
+            array = array.astype(np.int64)
+        return torch.from_numpy(array)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Expected an array of numbers ({first_line(error)}).") from error
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Inputs of one shape, used as they are."""
+
+    kind: ClassVar[str] = "plain"
+    shape: tuple[int, ...]
+    dtype: str
+
+    @classmethod
+    def like(cls, inputs: Tensor) -> "Encoding":
+        return cls(tuple(inputs.shape[1:]), str(inputs.dtype).removeprefix("torch."))
+
+    @property
+    def pixels(self) -> PixelScale | None:
+        return None
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [f"x{index}" for index in range(int(np.prod(self.shape)))]
+
+    @property
+    def feature_units(self) -> list[float]:
+        """How much of the user's own value is 1 to the model."""
+        return [1.0] * len(self.feature_names)
+
+    def encode(self, inputs: Any) -> Tensor:
+        tensor = as_tensor(inputs)
+        return self._fitting(tensor).to(self.blank().dtype)
+
+    def blank(self) -> Tensor:
+        """One input of zeros."""
+        return torch.from_numpy(np.zeros((1, *self.shape), self.dtype))
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": self.kind, **asdict(self)}
+
+    def _fitting(self, tensor: Tensor) -> Tensor:
+        if tensor.shape[1:] != tuple(self.shape) or not len(tensor):
+            raise InputError(
+                f"The inputs have shape {list(tensor.shape)}, but this run takes "
+                f"{['examples', *self.shape]}. Give them as the training data held them."
+            )
+        return tensor
+
+
+@dataclass(frozen=True)
+class ImageEncoding(Encoding):
+    """Pixels from 0 to 255: `[n, height, width]`, or with channels last or first."""
+
+    kind = "image"
+    mean: tuple[float, ...] = (0.5,)
+    std: tuple[float, ...] = (0.25,)
+
+    @property
+    def pixels(self) -> PixelScale:
+        return PixelScale(tuple(self.mean), tuple(self.std))
+
+    def encode(self, inputs: Any) -> Tensor:
+        images = as_tensor(inputs)
+        if images.dtype != torch.uint8 and not torch.equal(images, images.byte().to(images.dtype)):
+            raise InputError(
+                "This run takes pixels as whole numbers from 0 to 255, and scales them itself. "
+                "Give the images unscaled."
+            )
+        if images.ndim == 3:
+            images = images[:, None]
+        elif images.ndim == 4 and images.shape[1:] != tuple(self.shape):
+            images = images.permute(0, 3, 1, 2)
+        return self._fitting(images).byte().contiguous()
+
+
+@dataclass(frozen=True)
+class DigitsEncoding(ImageEncoding):
+    """scikit-learn's digits, 8×8 or 64 counts from 0 to 16, enlarged to look like MNIST."""
+
+    kind = "digits"
+
+    def encode(self, inputs: Any) -> Tensor:
+        counts = as_tensor(inputs)
+        if counts.shape[1:] not in ((64,), (8, 8), (1, 8, 8)):
+            return super().encode(counts)
+        small = counts.reshape(-1, 1, 8, 8).float() * (255 / 16)
+        large = torch.nn.functional.interpolate(small, tuple(self.shape[1:]), mode="bilinear")
+        return large.round().clamp(0, 255).byte()
+
+
+@dataclass(frozen=True)
+class StandardisedEncoding(Encoding):
+    """Named features, each less its centre and over its scale."""
+
+    kind = "standardised"
+    names: tuple[str, ...] = ()
+    centres: tuple[float, ...] = ()
+    scales: tuple[float, ...] = ()
+
+    @property
+    def feature_names(self) -> list[str]:
+        return list(self.names)
+
+    @property
+    def feature_units(self) -> list[float]:
+        return list(self.scales)
+
+    def encode(self, inputs: Any) -> Tensor:
+        values = self._fitting(as_tensor(inputs)).double()
+        centres, scales = (values.new_tensor(v) for v in (self.centres, self.scales))
+        return ((values - centres) / scales).to(self.blank().dtype)
+
+
+def from_json(description: dict[str, Any]) -> Encoding:
+    from fedlangevin.data.table_encoding import TableEncoding
+
+    kinds = {
+        kind.kind: kind
+        for kind in (Encoding, ImageEncoding, DigitsEncoding, StandardisedEncoding, TableEncoding)
+    }
+    return kinds[description["kind"]](**{k: v for k, v in description.items() if k != "kind"})

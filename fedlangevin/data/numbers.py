@@ -1,0 +1,80 @@
+"""Files of numbers. Nothing in them is executed: pickled arrays are refused."""
+
+import gzip
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from fedlangevin.data.text import decode
+from fedlangevin.errors import InputError, first_line
+
+
+@contextmanager
+def _reading(path: Path, expected: str) -> Iterator[None]:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        cause = (
+            "it holds Python objects, or is of another kind"
+            if "pickle" in str(error)
+            else first_line(error)
+        )
+        raise InputError(f"Cannot read {path} ({cause}). Save it as {expected}.") from error
+
+
+def read_npz(path: str | Path, required: Iterable[str] = ()) -> dict[str, np.ndarray]:
+    path = Path(path).expanduser()
+    with _reading(path, "plain arrays, with numpy.savez"), path.open("rb") as file:
+        loaded = np.load(file, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            raise ValueError("it holds one array with no name")
+        named = dict(loaded)
+    if missing := [name for name in required if name not in named]:
+        raise InputError(
+            f"{path} has no array {missing[0]!r}; it has {', '.join(named) or 'none'}. "
+            f"Save {', '.join(required)}."
+        )
+    return named
+
+
+def read_npy(path: Path) -> np.ndarray:
+    with _reading(path, "a plain array, with numpy.save"), path.open("rb") as file:
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def read_matrix(path: Path) -> np.ndarray:
+    """Float64 from .npy, or from text: a row a line, after any title, header or comments."""
+    with _reading(path, ".npy, or as text with one row of numbers a line"):
+        if path.suffix == ".npy":
+            return read_npy(path).astype(np.float64)
+        content = path.read_bytes()
+        text = decode(gzip.decompress(content) if path.suffix == ".gz" else content, path)
+        rows: list[list[float]] = []
+        for number, line in enumerate(text.splitlines(), 1):
+            try:
+                row = _numbers(line)
+            except ValueError:
+                if rows and not line.lstrip().startswith("#"):
+                    raise ValueError(f"line {number} is not all numbers") from None
+                continue
+            if row and rows and len(row) != len(rows[0]):
+                raise ValueError(f"line {number} has {len(row)} numbers, not {len(rows[0])}")
+            rows += [row] if row else []
+        return np.array(rows, dtype=np.float64)
+
+
+def _numbers(line: str) -> list[float]:
+    line = line.replace('"', " ").strip()
+    # Commas are decimal where something else separates the numbers, and there is no point.
+    if "." not in line and re.search(r";|\d[ \t]+[-\d]", line):
+        line = line.replace(",", ".")
+    return [float(cell) for cell in re.split(r"[\s,;]+", line) if cell]

@@ -1,0 +1,93 @@
+"""Rules that give each training example to exactly one client, and leave no client empty.
+
+Each takes the labels, and returns every example's client.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fedlangevin.errors import InputError
+
+
+def iid(labels: np.ndarray, random: np.random.Generator, clients: int) -> np.ndarray:
+    """Equal shares, at random."""
+    return random.permutation(len(labels)) % clients
+
+
+def label_skew(
+    labels: np.ndarray, random: np.random.Generator, clients: int, share: float = 0.8
+) -> np.ndarray:
+    """`share` of each label goes evenly to its home clients, and the rest evenly to all.
+
+    Client i is home to label i modulo the number of labels: with 20 clients and 10 labels, label y
+    lives on y and y + 10, as in the paper. With fewer clients, label y lives on y modulo those.
+    """
+    owners = np.empty(len(labels), dtype=np.int64)
+    classes = np.unique(labels)
+    dealt = 0
+    for index, label in enumerate(classes):
+        rows = random.permutation(np.flatnonzero(labels == label))
+        at_home, elsewhere = np.split(rows, [round(share * len(rows))])
+        owners[at_home] = np.resize(np.arange(index % clients, clients, len(classes)), len(at_home))
+        # The deal goes on from label to label, so that remainders do not pile up on client 0.
+        owners[elsewhere] = (dealt + np.arange(len(elsewhere))) % clients
+        dealt += len(elsewhere)
+    return owners
+
+
+def dirichlet(
+    labels: np.ndarray, random: np.random.Generator, clients: int, concentration: float = 1.0
+) -> np.ndarray:
+    """Each label is divided in the proportions of its own Dirichlet draw."""
+    owners = np.empty(len(labels), dtype=np.int64)
+    for label in np.unique(labels):
+        rows = random.permutation(np.flatnonzero(labels == label))
+        stops = np.cumsum(random.dirichlet(np.full(clients, concentration)))[:-1] * len(rows)
+        owners[rows] = np.searchsorted(stops.round(), np.arange(len(rows)), side="right")
+    return owners
+
+
+RULES: dict[str, Callable[..., np.ndarray]] = {
+    "iid": iid,
+    "label_skew": label_skew,
+    "dirichlet": dirichlet,
+}
+
+
+def partition(
+    rule: str, labels: np.ndarray, random: np.random.Generator, clients: int, **options: float
+) -> list[np.ndarray]:
+    """Each client's rows under the named rule."""
+    if clients > len(labels):
+        raise InputError(
+            f"partition.clients={clients} is more than the {len(labels)} training examples: "
+            "use fewer clients."
+        )
+    owners = RULES[rule](labels, random, clients, **options)
+    counts = np.bincount(owners, minlength=clients)
+    for empty in np.flatnonzero(counts == 0):
+        richest = counts.argmax()
+        owners[random.choice(np.flatnonzero(owners == richest))] = empty
+        counts[richest] -= 1
+    return natural(owners)
+
+
+def natural(sites: np.ndarray) -> list[np.ndarray]:
+    """Each client's rows, with one client for each distinct site, in sorted order."""
+    _, owners, counts = np.unique(sites, return_inverse=True, return_counts=True)
+    return np.split(np.argsort(owners, kind="stable"), np.cumsum(counts)[:-1])
+
+
+def hold_out(
+    count: int, fraction: float, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that stay, and a random `fraction` (at least one row, unless 0) that is held out."""
+    held = max(1, round(fraction * count)) if fraction else 0
+    if held >= count:
+        raise InputError(
+            f"Holding out {fraction:g} of {count} examples leaves none to train on: "
+            "give more data, or a smaller fraction."
+        )
+    order = random.permutation(count)
+    return np.sort(order[held:]), np.sort(order[:held])

@@ -1,0 +1,120 @@
+"""The public image sets."""
+
+import contextlib
+import gzip
+import io
+import socket
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from fedlangevin.data.arrays import arrays
+from fedlangevin.data.dataset import Dataset, Examples
+from fedlangevin.data.encoding import DigitsEncoding, ImageEncoding, as_tensor
+from fedlangevin.data.partitions import hold_out
+from fedlangevin.errors import InputError, first_line
+from fedlangevin.randomness import generator
+
+_DIGITS = [str(digit) for digit in range(10)]
+_IDX_FILES = [
+    f"{split}-{kind}-ubyte"
+    for split in ("train", "t10k")
+    for kind in ("images-idx3", "labels-idx1")
+]
+_CIFAR10 = ImageEncoding((3, 32, 32), "uint8", (0.4914, 0.4822, 0.4465), (0.247, 0.2435, 0.2616))
+_DOWNLOAD_TIMEOUT = 30
+
+
+def digits(test_fraction: float = 0.2, seed: int = 0) -> Dataset:
+    """scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak), at 28×28."""
+    from sklearn.datasets import load_digits
+
+    images, labels = load_digits(return_X_y=True)
+    encoding = DigitsEncoding((1, 28, 28), "uint8", (0.3,), (0.32,))
+    examples = Examples(encoding.encode(images), torch.from_numpy(labels).long())
+    train, test = hold_out(len(examples), test_fraction, generator(seed, "test split"))
+    return Dataset(examples[train], examples[test], encoding, _DIGITS)
+
+
+def mnist(root: str) -> Dataset:
+    from torchvision.datasets import MNIST
+
+    encoding = ImageEncoding((1, 28, 28), "uint8", (0.1307,), (0.3081,))
+    return replace(_idx_set(MNIST, Path(root), encoding), classes=_DIGITS)
+
+
+def fashion_mnist(root: str) -> Dataset:
+    from torchvision.datasets import FashionMNIST
+
+    return _idx_set(
+        FashionMNIST, Path(root), ImageEncoding((1, 28, 28), "uint8", (0.286,), (0.353,))
+    )
+
+
+def cifar10(root: str, file: str | None = None) -> Dataset:
+    """Through torchvision, or from an .npz `file` of the same images."""
+    if file is not None:
+        dataset = arrays(file)
+        if (
+            not isinstance(dataset.encoding, ImageEncoding)
+            or dataset.encoding.shape != _CIFAR10.shape
+        ):
+            raise InputError(f"{file} must hold uint8 images [n, 32, 32, 3]. Or use data=arrays.")
+        return replace(dataset, encoding=_CIFAR10)
+    from torchvision.datasets import CIFAR10
+
+    advice = (
+        f"put cifar-10-python.tar.gz, or its unpacked folder, in {root}, or give data.file=FILE.npz"
+    )
+    return _through_torchvision(CIFAR10, Path(root), _CIFAR10, advice)
+
+
+def _idx_set(kind: Any, root: Path, encoding: ImageEncoding) -> Dataset:
+    raw = root / kind.__name__ / "raw"
+    advice = f"put {', '.join(_IDX_FILES)} (as they are, or as .gz) in {raw}"
+    if not all((raw / name).exists() for name in _IDX_FILES):
+        for folder in (raw, root):
+            if all((folder / f"{name}.gz").exists() for name in _IDX_FILES):
+                with _unpacked(folder, kind.__name__) as unpacked:
+                    return _through_torchvision(kind, unpacked, encoding, advice)
+    return _through_torchvision(kind, root, encoding, advice)
+
+
+@contextlib.contextmanager
+def _unpacked(folder: Path, name: str) -> Iterator[Path]:
+    """Elsewhere, since the folder may be read-only."""
+    with tempfile.TemporaryDirectory() as scratch:
+        raw = Path(scratch, name, "raw")
+        raw.mkdir(parents=True)
+        for file in _IDX_FILES:
+            archive = folder / f"{file}.gz"
+            try:
+                (raw / file).write_bytes(gzip.decompress(archive.read_bytes()))
+            except (EOFError, gzip.BadGzipFile) as error:
+                raise InputError(
+                    f"{archive} is damaged ({first_line(error)}): replace it."
+                ) from error
+        yield Path(scratch)
+
+
+def _through_torchvision(
+    kind: Callable[..., Any], root: Path, encoding: ImageEncoding, advice: str
+) -> Dataset:
+    before = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT)
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            splits = [kind(root, train=train, download=True) for train in (True, False)]
+    except (RuntimeError, OSError, AssertionError, ValueError) as error:
+        raise InputError(
+            f"{kind.__name__} is missing from data.root={root} or damaged, and could not be "
+            f"downloaded. To use it offline, {advice}."
+        ) from error
+    finally:
+        socket.setdefaulttimeout(before)
+    train, test = (Examples(encoding.encode(s.data), as_tensor(s.targets).long()) for s in splits)
+    return Dataset(train, test, encoding, list(splits[0].classes))

@@ -1,0 +1,151 @@
+"""A table file as people save it, read into cells of text."""
+
+import csv
+import io
+import re
+import unicodedata
+import zipfile
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fedlangevin.data.text import decode
+from fedlangevin.errors import InputError, first_line
+
+Rows = dict[int, list[str]]
+"""The cells of each row that is not empty, by the row's number in the file."""
+
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 50
+
+
+@dataclass(frozen=True)
+class Sheet:
+    cells: pd.DataFrame
+    """Trimmed text. Columns have canonical names, and the index is the row's number."""
+    source: str
+    delimiter: str = ","
+
+    def error(self, row: int, column: str, cause: str) -> InputError:
+        return InputError(f"{self.source}, row {row}, column {column!r}: {cause}")
+
+
+def canonical(text: object) -> str:
+    """The same for spellings that differ only in letter case, spaces or Unicode form."""
+    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", str(text)))
+    return " ".join(visible.split()).casefold()
+
+
+def read_sheet(file: str | Path, wanted: Collection[str], encoding: str | None = None) -> Sheet:
+    """The header is the first row that has all the `wanted` columns."""
+    path = Path(file).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    content = path.read_bytes()
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file: save it as .xlsx or CSV.")
+    is_workbook = content.startswith(b"PK\x03\x04")
+    readings = (
+        _worksheets(content, path) if is_workbook else _delimited(decode(content, path, encoding))
+    )
+    candidates = [
+        (
+            len(set(wanted) & set(map(canonical, cells))),
+            sum(map(bool, cells)),
+            -number,
+            order,
+            rows,
+            delimiter,
+        )
+        for order, (rows, delimiter) in zip(range(0, -10_000, -1), readings, strict=False)
+        for number, cells in list(rows.items())[:_HEADER_WITHIN]
+    ]
+    if not candidates:
+        raise InputError(f"{path} is empty: it needs a header and rows below it.")
+    *_, minus_number, _, rows, delimiter = max(candidates, key=lambda candidate: candidate[:4])
+    sheet = Sheet(_below_header(rows, -minus_number, path), str(path), delimiter)
+    return _having(sheet, wanted)
+
+
+def sheet_of(table: Any, wanted: Collection[str]) -> Sheet:
+    """From a path, a DataFrame, or whatever else a DataFrame can be made of."""
+    if isinstance(table, str | Path):
+        return read_sheet(table, wanted)
+    frame = pd.DataFrame(table)
+    rows = {0: [str(name) for name in frame.columns]}
+    rows |= {n: list(map(_text, row)) for n, row in enumerate(frame.astype(object).to_numpy(), 1)}
+    return _having(Sheet(_below_header(rows, 0, "The table"), "The table"), wanted)
+
+
+def _having(sheet: Sheet, wanted: Collection[str]) -> Sheet:
+    for name in wanted:
+        if name not in sheet.cells:
+            raise InputError(
+                f"{sheet.source} has no column {name!r}. Its columns are: "
+                f"{', '.join(sheet.cells.columns[:30])}."
+            )
+    if sheet.cells.empty:
+        raise InputError(f"{sheet.source} has no rows below its header: add some.")
+    return sheet
+
+
+def _text(value: Any) -> str:
+    return "" if pd.isna(value) else str(value).strip()
+
+
+def _worksheets(content: bytes, path: Path) -> Iterator[tuple[Rows, str]]:
+    try:
+        frames = pd.read_excel(
+            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+        )
+    except (ValueError, KeyError, OSError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"Cannot read {path} ({first_line(error)}): save it as .xlsx or CSV."
+        ) from error
+    for frame in frames.values():
+        rows = {n: list(map(_text, row)) for n, row in enumerate(frame.to_numpy(), 1)}
+        yield {number: cells for number, cells in rows.items() if any(cells)}, ","
+
+
+def _delimited(text: str) -> Iterator[tuple[Rows, str]]:
+    """pandas' own reader cannot look for a header, nor tell a short row from missing cells."""
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
+        try:
+            rows = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}
+        except csv.Error:
+            continue
+        yield {number: cells for number, cells in rows.items() if any(cells)}, delimiter
+
+
+def _below_header(rows: Rows, header_row: int, source: object) -> pd.DataFrame:
+    header = [canonical(cell) for cell in rows[header_row]]
+    named = max((index + 1 for index, name in enumerate(header) if name), default=0)
+    body = {}
+    for number, cells in rows.items():
+        is_comment = cells[0].startswith("#") and not any(cells[1:])
+        if (
+            number <= header_row
+            or is_comment
+            or (canonical(cells[0]) == header[0] and list(map(canonical, cells)) == header)
+        ):
+            continue
+        if len(cells) < named or any(cells[len(header) :]):
+            raise InputError(
+                f"{source}, row {number}: it has {len(cells)} cell(s), and the header has {named}. "
+                "Complete or remove the row, and put quotes around a cell that holds the separator."
+            )
+        body[number] = (cells + [""] * len(header))[: len(header)]
+    names = [name or f"unnamed {index + 1}" for index, name in enumerate(header)]
+    for index, name in enumerate(names):
+        if name in names[:index]:
+            raise InputError(
+                f"{source}, row {header_row}: two columns are named {name!r}. Rename one."
+            )
+    frame = pd.DataFrame(list(body.values()), index=list(body), columns=names, dtype=object)
+    return frame[[n for n, given in zip(names, header, strict=True) if given or frame[n].any()]]

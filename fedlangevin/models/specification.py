@@ -1,0 +1,66 @@
+"""Objects described by plain data, `{"_target_": "package.Name", **arguments}`."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torch import nn
+
+from fedlangevin.errors import InputError, first_line
+
+BUILT_IN = frozenset(
+    f"fedlangevin.models.{name}" for name in ("Linear", "Logistic", "lenet5", "mlp", "resnet20")
+)
+_NOT_ARGUMENTS = ("name", "engine", "precision")
+
+
+def resolve(target: str) -> Callable[..., Any]:
+    try:
+        return pkgutil.resolve_name(target)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"Cannot import {target} ({first_line(error)}). Check the name, and install its "
+            "package or run from the folder that holds it."
+        ) from error
+
+
+def build(specification: Any, **offered: Any) -> Any:
+    """Call the target with its arguments, and with those of `offered` that it names."""
+    if isinstance(specification, list):
+        return [build(item) for item in specification]
+    if not isinstance(specification, Mapping):
+        return specification
+    arguments = {key: build(value) for key, value in specification.items() if key != "_target_"}
+    if "_target_" not in specification:
+        return arguments
+    target = resolve(specification["_target_"])
+    named = inspect.signature(target).parameters
+    try:
+        return target(**{key: offered[key] for key in offered if key in named} | arguments)
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot build {specification['_target_']} ({first_line(error)}). Check its "
+            "arguments; a new one is added as +model.NAME=VALUE."
+        ) from error
+
+
+def build_model(
+    section: Mapping[str, Any], input_shape: Sequence[int], classes: Sequence[str] | None
+) -> nn.Module:
+    """The module of a config's `model` section."""
+    own = {key: value for key, value in section.items() if key not in _NOT_ARGUMENTS}
+    model = build(own, input_shape=tuple(input_shape), outputs=len(classes) if classes else 1)
+    if not isinstance(model, nn.Module):
+        raise InputError(f"model._target_={section['_target_']} must give a torch.nn.Module.")
+    return model
+
+
+def targets(specification: Any) -> set[str]:
+    """Every name that `build` would import."""
+    if isinstance(specification, list):
+        return set().union(*map(targets, specification))
+    if not isinstance(specification, Mapping):
+        return set()
+    own = {str(specification["_target_"])} if "_target_" in specification else set()
+    return own | targets(list(specification.values()))
