@@ -1,0 +1,1 @@
+"""A potential owns the model and the data, and answers for all its clients at once."""

@@ -1,0 +1,94 @@
+"""What every engine does, and gradients by autograd for those that only define the outputs."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fedlangevin.potentials.batches import Batch
+from fedlangevin.potentials.likelihoods import Likelihood
+from fedlangevin.potentials.model import FlatModel
+
+_CPU_CHUNK_BYTES = 32 * 2**20
+"""About a last-level cache: a CPU is fastest when a chunk's activations stay there."""
+_LARGEST_PIECE = 256
+
+
+class UnsupportedError(Exception):
+    """The engine cannot run this model; the message says why."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """What an engine is built for."""
+
+    model: FlatModel
+    likelihood: Likelihood
+    example_inputs: Tensor
+    example_bytes: int
+    is_random: bool
+    precision: str
+    device: torch.device
+
+
+class Engine:
+    """Points are `[groups, d]`, statistics `[groups, s]` and inputs `[groups, examples, ...]`."""
+
+    name: str
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.model, self.is_random = task, task.model, task.is_random
+        self._chunk_bytes = _CPU_CHUNK_BYTES
+        if task.device.type == "cuda":
+            self._chunk_bytes = torch.cuda.get_device_properties(task.device).total_memory // 16
+        elif task.device.type != "cpu":
+            self._chunk_bytes = 2**29
+        self.piece = max(1, min(_LARGEST_PIECE, self._chunk_bytes // task.example_bytes))
+        """The examples of a group, in a pass over a whole data set."""
+
+    def capacity(self, examples: int) -> int:
+        """How many groups of this many examples go through at once."""
+        parameter_bytes = self.model.parameters.size * self.model.dtype.itemsize
+        return max(1, self._chunk_bytes // (examples * self.task.example_bytes + parameter_bytes))
+
+    def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
+        """The outputs with dropout off, for at most `capacity` groups."""
+        with self.model.evaluating():
+            return self._run(self.model.tensors(x.contiguous(), statistics), inputs)
+
+    def gradient(
+        self, x: Tensor, statistics: Tensor, batch: Batch, prior_precision: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """Each group's `prior_precision`·x + Σ_j weight_j ∇nll_j, and Σ_j weight_j nll_j."""
+        gradient, losses = x.new_empty(x.shape), x.new_empty(len(x))
+        capacity = self.capacity(batch.weights.shape[1])
+        for start in range(0, len(x), capacity):
+            chunk = slice(start, start + capacity)
+            losses[chunk] = self._differentiate(
+                x[chunk], statistics[chunk], batch.groups(chunk), gradient[chunk]
+            )
+        return gradient.add_(x, alpha=prior_precision) if prior_precision else gradient, losses
+
+    def weighted_nll(self, outputs: Tensor, batch: Batch) -> Tensor:
+        losses = self.task.likelihood.nll(outputs.flatten(0, 1), batch.targets.flatten(0, 1))
+        return (losses.view(batch.weights.shape) * batch.weights).sum(1)
+
+    def _differentiate(self, x: Tensor, statistics: Tensor, batch: Batch, out: Tensor) -> Tensor:
+        # Contiguous, so that equal points give equal bits whether they are shared or not.
+        parameters = self.model.parameters.unflatten(x.detach().contiguous())
+        leaves = [tensor.requires_grad_() for tensor in parameters.values()]
+        with torch.enable_grad():
+            tensors = parameters | self.model.statistics.unflatten(statistics)
+            losses = self.weighted_nll(self._run(tensors, batch.inputs), batch)
+            parts = torch.autograd.grad(losses.sum(), leaves, materialize_grads=True)
+        torch._foreach_copy_(list(self.model.parameters.unflatten(out).values()), list(parts))
+        return losses.detach()
+
+    def _run(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
+        if self.task.precision == "full":
+            return self.forward(tensors, inputs)
+        with torch.autocast(inputs.device.type, torch.bfloat16):
+            return self.forward(tensors, inputs).to(self.model.dtype)

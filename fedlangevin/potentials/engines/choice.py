@@ -1,0 +1,78 @@
+"""The fastest engine that gives a model's own answers."""
+
+import dataclasses
+import logging
+
+import torch
+from torch import Tensor
+
+from fedlangevin.errors import InputError, first_line
+from fedlangevin.potentials.batches import Batch
+from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError
+from fedlangevin.potentials.engines.closed_form import ClosedFormEngine
+from fedlangevin.potentials.engines.compiled import CompiledEngine
+from fedlangevin.potentials.engines.functional import LoopEngine, VmapEngine
+from fedlangevin.potentials.engines.grouped import GroupedEngine
+from fedlangevin.potentials.likelihoods import Likelihood
+from fedlangevin.potentials.model import FlatModel
+
+log = logging.getLogger(__name__)
+
+_FASTEST_FIRST = (ClosedFormEngine, CompiledEngine, GroupedEngine, VmapEngine, LoopEngine)
+
+
+def choose_engine(
+    name: str,
+    model: FlatModel,
+    likelihood: Likelihood,
+    probe: tuple[Tensor, Tensor | None],
+    precision: str,
+    device: torch.device,
+) -> Engine:
+    """The choice follows from the model and the device, never from a timing."""
+    inputs, targets = probe
+    _, is_random, example_bytes = model.try_on(inputs)
+    task = Task(model, likelihood, inputs, example_bytes, is_random, precision, device)
+    reason = ""
+    for kind in _FASTEST_FIRST:
+        if name not in ("auto", kind.name):
+            continue
+        try:
+            engine = _checked(kind, task, targets)
+        except Exception as error:  # Tracing and vmap fail in any way the user's code can.
+            reason = f"The {kind.name} engine cannot run this model: {first_line(error)}"
+            continue
+        if name == "auto" and kind in (VmapEngine, LoopEngine):
+            log.info("%s. Using the slower %s engine.", reason, kind.name)
+        model.move_to(device)
+        return engine
+    raise InputError(f"{reason}. Use model.engine=auto.")
+
+
+def _checked(kind: type[Engine], task: Task, targets: Tensor | None) -> Engine:
+    if kind is LoopEngine:
+        return LoopEngine(task)
+    if task.is_random:
+        raise UnsupportedError("the model draws random numbers, as dropout does")
+    engine = kind(task)
+    exact = dataclasses.replace(task, precision="full")
+    _compare(engine if task.precision == "full" else kind(exact), LoopEngine(exact), targets)
+    return engine
+
+
+def _compare(engine: Engine, loop: LoopEngine, targets: Tensor | None) -> None:
+    """Hooks, in-place tricks and subclasses can escape a trace, so try two different groups."""
+    x, statistics = (tensor.repeat(2, 1) for tensor in engine.model.initial)
+    x += 0.01 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+    inputs = torch.stack([engine.task.example_inputs, engine.task.example_inputs.roll(1, 0)])
+    expected = [loop.outputs(x[[g]], statistics[[g]], inputs[[g]]) for g in range(2)]
+    pairs = [(engine.outputs(x, statistics, inputs), torch.cat(expected))]
+    if targets is not None:
+        batch = Batch(inputs, torch.stack([targets, targets]), x.new_ones(inputs.shape[:2]))
+        pairs.append(
+            (engine.gradient(x, statistics, batch)[0], loop.gradient(x, statistics, batch)[0])
+        )
+    for found, wanted in pairs:
+        # Loose, since rounding can move a ReLU across its kink.
+        if found.shape != wanted.shape or not (found - wanted).norm() <= 0.02 * wanted.norm():
+            raise UnsupportedError("its results differ from the module's own")

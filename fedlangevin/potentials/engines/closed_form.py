@@ -1,0 +1,37 @@
+"""Logistic regression's gradient, written out: autograd would cost more than the arithmetic."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from fedlangevin.models.linear import Logistic
+from fedlangevin.potentials.batches import Batch
+from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError
+from fedlangevin.potentials.likelihoods import Categorical
+
+
+class ClosedFormEngine(Engine):
+    name = "closed_form"
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        module = task.model.module
+        if type(module) is not Logistic or not isinstance(task.likelihood, Categorical):
+            raise UnsupportedError("it is for the built-in logistic model only")
+        self._logits = module.out_features
+
+    def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
+        weight = x[:, : -self._logits].unflatten(1, (self._logits, -1))
+        logits = torch.baddbmm(x[:, None, -self._logits :], inputs.flatten(2), weight.mT)
+        return F.pad(logits, (1, 0))
+
+    def gradient(
+        self, x: Tensor, statistics: Tensor, batch: Batch, prior_precision: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        # Classes go before examples: reductions over a short last dimension are slow.
+        log_probabilities = self.outputs(x, statistics, batch.inputs).mT.log_softmax(1)
+        labels, weights = batch.targets[:, None], batch.weights[:, None]
+        losses = -(log_probabilities.gather(1, labels) * weights).sum((1, 2))
+        errors = (log_probabilities.exp_() * weights).scatter_add_(1, labels, -weights)[:, 1:]
+        gradient = torch.cat([(errors @ batch.inputs.flatten(2)).flatten(1), errors.sum(2)], 1)
+        return gradient.add_(x, alpha=prior_precision), losses

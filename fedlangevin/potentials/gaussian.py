@@ -1,0 +1,55 @@
+"""Gaussian clients, whose posterior is known exactly."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fedlangevin.federation import ALONE, World
+from fedlangevin.potentials.base import Potential
+
+
+class GaussianPotential(Potential):
+    """U^i(x) = (x − μ_i)ᵀ Λ_i (x − μ_i)/2, with no other prior. Each client is one observation."""
+
+    prior_precision = 0.0
+
+    def __init__(self, means: Tensor, precisions: Tensor, world: World = ALONE) -> None:
+        self.means, self.precisions = means, precisions
+        self.sizes = (1,) * len(means)
+        self.local = world.share_of(len(means))
+        self.dimension = means.shape[1]
+        self.dtype, self.device = means.dtype, means.device
+        self.statistics = means.new_zeros(1, 0)
+        own = slice(self.local.start, self.local.stop)
+        self._own_means, self._own_precisions = means[own], precisions[own]
+        self._minus_shifts = -self._own_means[:, None] @ self._own_precisions
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """Σ* = (Σ_i Λ_i)⁻¹."""
+        return torch.linalg.inv(self.precisions.sum(0))
+
+    @cached_property
+    def mode(self) -> Tensor:
+        """x* = Σ* Σ_i Λ_i μ_i."""
+        return self.covariance @ torch.einsum("ijk,ik->j", self.precisions, self.means)
+
+    def batches(self, seed: int, chains: int, size: int) -> Callable[..., Tensor | None]:
+        return lambda iteration, clients=None: clients
+
+    def gradient(self, x: Tensor, batch: Tensor | None) -> Tensor:
+        if batch is None:
+            return self.full_gradient(x)
+        return (x - self.means[batch, None]) @ self.precisions[batch]
+
+    def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
+        by_client = x.transpose(0, 1).expand(len(self.local), -1, -1)
+        return torch.baddbmm(self._minus_shifts, by_client, self._own_precisions).transpose(0, 1)
+
+    def value(self, x: Tensor) -> Tensor:
+        return ((x - self._own_means) * self.full_gradient(x)).sum(2, keepdim=True) / 2
+
+    def pooled(self) -> "GaussianPotential":
+        return GaussianPotential(self.mode[None], self.precisions.sum(0, keepdim=True))

@@ -1,0 +1,142 @@
+"""A private copy of a torch module, seen as a function of flat vectors."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from fedlangevin.errors import InputError, first_line
+from fedlangevin.potentials.layout import Layout
+
+_RUNNING = ("running_mean", "running_var")
+
+
+class FlatModel:
+    """`parameters` are what is sampled. `statistics` are batch normalisation's, one set a chain.
+
+    Frozen parameters, and the statistics of a frozen normalisation, stay in the module.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = copy.deepcopy(module).cpu()
+        trainable = {name: p for name, p in self.module.named_parameters() if p.requires_grad}
+        if not trainable:
+            raise InputError("The model has no parameter with requires_grad=True: unfreeze some.")
+        self.parameters = Layout(trainable)
+        self.dtype = next(iter(trainable.values())).dtype
+        self.norms: dict[str, _BatchNorm] = {}
+        for name, layer in self.module.named_modules():
+            if isinstance(layer, _BatchNorm):
+                self._freeze(name, layer)
+        buffers = dict(self.module.named_buffers())
+        names = [f"{norm}.{running}" for norm in self.norms for running in _RUNNING]
+        self.statistics = Layout({name: buffers[name] for name in names})
+        self.module.requires_grad_(False)
+        self.initial = self.flatten(self.module.state_dict())
+        self.move_to(torch.device("cpu"))
+
+    def move_to(self, device: torch.device) -> None:
+        self.module.to(device)
+        self.own = self.module.state_dict(keep_vars=True)
+
+    def _freeze(self, name: str, norm: _BatchNorm) -> None:
+        if not norm.track_running_stats:
+            raise InputError(
+                f"The batch normalisation {name!r} keeps no statistics, so it would couple the "
+                "examples of a batch. Build it with track_running_stats=True."
+            )
+        norm.eval()
+        if norm.weight is None or norm.weight.requires_grad:
+            self.norms[name] = norm
+
+    def original(self) -> nn.Module:
+        """A copy of the module, with the sampled parameters trainable again."""
+        module = copy.deepcopy(self.module)
+        for name, parameter in module.named_parameters():
+            parameter.requires_grad_(name in self.parameters.shapes)
+        return module
+
+    def has_statistics(self) -> bool:
+        """Whether the module came with statistics from an earlier training."""
+        return any(bool(norm.num_batches_tracked) for norm in self.norms.values())
+
+    def with_batch_statistics(self) -> "FlatModel":
+        """A copy whose normalisation layers use each batch's own statistics."""
+        training = copy.deepcopy(self)
+        for norm in training.norms.values():
+            norm.running_mean = norm.running_var = None
+        training.move_to(torch.device("cpu"))
+        training.statistics = Layout({})
+        training.initial = self.initial[0], self.initial[1][:0]
+        return training
+
+    def flatten(self, state: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The parameters and the statistics in a `state_dict`."""
+        return (
+            self.parameters.flatten(state).to(self.dtype),
+            self.statistics.flatten(state).to(self.dtype),
+        )
+
+    def tensors(self, x: Tensor, statistics: Tensor) -> dict[str, Tensor]:
+        return self.parameters.unflatten(x) | self.statistics.unflatten(statistics)
+
+    def state_dict(self, x: Tensor, statistics: Tensor) -> dict[str, Tensor]:
+        """What the user's module loads to become this draw."""
+        own = self.own
+        # By identity, so that tied weights get the draw under each of their names.
+        drawn = {id(own[name]): tensor for name, tensor in self.tensors(x, statistics).items()}
+        return {name: drawn.get(id(t), t).detach().cpu().clone() for name, t in own.items()}
+
+    def fixed_state(self) -> dict[str, Tensor]:
+        """The frozen parameters and the buffers that all draws share."""
+        own = self.own
+        varying = {id(own[name]) for name in (*self.parameters.shapes, *self.statistics.shapes)}
+        return {name: t.detach().cpu().clone() for name, t in own.items() if id(t) not in varying}
+
+    def load_fixed(self, state: Mapping[str, Tensor]) -> None:
+        self.module.load_state_dict(state, strict=False)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Dropout is off inside; each layer then gets its own mode back."""
+        training = [layer for layer in self.module.modules() if layer.training]
+        for layer in training:
+            layer.training = False
+        try:
+            yield
+        finally:
+            for layer in training:
+                layer.training = True
+
+    def try_on(self, inputs: Tensor) -> tuple[Tensor, bool, int]:
+        """The outputs, whether the model is random, and the bytes of activations an example."""
+        sizes: list[int] = []
+
+        def measure(layer: nn.Module, _: object, output: object) -> None:
+            if isinstance(output, Tensor):
+                sizes.append(output.nbytes)
+
+        leaves = [layer for layer in self.module.modules() if not any(layer.children())]
+        hooks = [layer.register_forward_hook(measure) for layer in leaves]
+        try:
+            with torch.random.fork_rng(devices=[]), torch.no_grad():
+                before = torch.get_rng_state()
+                outputs = self.module(inputs.clone())
+                is_random = not torch.equal(before, torch.get_rng_state())
+        except (RuntimeError, IndexError, ValueError, TypeError) as error:
+            raise InputError(
+                f"The model does not accept inputs of shape {list(inputs.shape[1:])} and type "
+                f"{inputs.dtype} ({first_line(error)}). Change the model or the data to match."
+            ) from error
+        finally:
+            for hook in hooks:
+                hook.remove()
+        if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
+            raise InputError(
+                "The model must return one tensor with a row for each example: wrap it in a "
+                "module that does."
+            )
+        return outputs, is_random, (inputs.nbytes + sum(sizes)) // len(inputs)
