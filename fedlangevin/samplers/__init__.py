@@ -1,0 +1,30 @@
+"""One file for each algorithm. `step_size` is always h, the step of the averaged chain on U."""
+
+from fedlangevin.samplers.base import LangevinSampler, Sampler
+from fedlangevin.samplers.dglmc import DGLMC
+from fedlangevin.samplers.fald import FALD
+from fedlangevin.samplers.fsgld import FSGLD
+from fedlangevin.samplers.hmc import HMC
+from fedlangevin.samplers.lsd import LSD
+from fedlangevin.samplers.psgld import PSGLD
+from fedlangevin.samplers.qlsd import QLSD
+from fedlangevin.samplers.qlsd_pp import QLSDPlusPlus
+from fedlangevin.samplers.sgd import SGD
+from fedlangevin.samplers.sgld import SGLD
+from fedlangevin.samplers.vr_fald_star import VRFALDStar
+
+__all__ = [
+    "DGLMC",
+    "FALD",
+    "FSGLD",
+    "HMC",
+    "LSD",
+    "PSGLD",
+    "QLSD",
+    "SGD",
+    "SGLD",
+    "LangevinSampler",
+    "QLSDPlusPlus",
+    "Sampler",
+    "VRFALDStar",
+]

@@ -1,0 +1,35 @@
+"""Preconditioned SGLD (Li et al., 2016)."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from fedlangevin.optim import PreconditionedLangevin
+from fedlangevin.samplers.sgld import SGLD
+
+
+@dataclass(kw_only=True, eq=False)
+class PSGLD(SGLD):
+    """V ← βV + (1−β) ḡ²;  P = 1/(ε + √V);  x ← x − h P ĝ(x) + √(2hTP) Z, on the pooled data.
+
+    ḡ is the batch's mean likelihood gradient. Targets exp(−U/T) where P changes slowly.
+    """
+
+    beta: float = 0.99
+    epsilon: float = 0.01
+
+    def setup(self) -> None:
+        super().setup()
+        self.optimizer = PreconditionedLangevin(
+            [self.x],
+            self.h,
+            self.temperature,
+            beta=self.beta,
+            eps=self.epsilon,
+            examples=sum(self.potential.sizes),
+            prior_precision=self.potential.prior_precision,
+            noise=self.shared_noise,
+        )
+
+    def stable_step_size(self, x: Tensor) -> float:
+        return super().stable_step_size(x) * self.epsilon  # P can reach 1/ε.

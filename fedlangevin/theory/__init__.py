@@ -1,0 +1,1 @@
+"""Answers known without sampling."""
