@@ -1,0 +1,23 @@
+# @package _global_
+# The paper's protocol, which needs a GPU.
+defaults:
+  - override /model: resnet20
+  - override /warm_start: pooled
+
+data:
+  name: cifar10
+  augment: true
+chains: 10
+run:
+  iterations: 10000
+  thinning: ${tenth:${run.iterations}}
+warm_start:
+  epochs: 400
+  learning_rate: 0.2
+tuned:
+  others: {step_size: 1.0e-8, batch_size: 16}
+  fald: {step_size: 2.0e-8}
+  sgld: {step_size: 1.0e-7, batch_size: 128}
+  psgld: {step_size: 1.0e-9, batch_size: 128}
+  sgd: {step_size: 2.0e-7}
+  federated: {batch_size: 16}

@@ -1,0 +1,13 @@
+# @package _global_
+data:
+  name: digits
+  validation_fraction: 0.1
+run:
+  iterations: 5000
+warm_start:
+  epochs: 150
+  learning_rate: 0.03
+tuned:
+  others: {step_size: 5.0e-6}
+  psgld: {step_size: 1.0e-7}
+  fsgld: {step_size: 1.0e-6}

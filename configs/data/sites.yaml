@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /model: mlp
+  - override /partition: auto
+
+data:
+  name: sites
+partition:
+  clients: 10
+prior:
+  variance: 1.0
+run:
+  iterations: 5000

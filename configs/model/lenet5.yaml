@@ -1,0 +1,2 @@
+name: lenet5
+_target_: fedlangevin.models.lenet5

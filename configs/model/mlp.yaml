@@ -1,0 +1,3 @@
+name: mlp
+_target_: fedlangevin.models.mlp
+hidden: [100]

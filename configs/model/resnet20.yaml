@@ -1,0 +1,3 @@
+name: resnet20
+_target_: fedlangevin.models.resnet20
+norm: batch

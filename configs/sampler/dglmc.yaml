@@ -1,0 +1,2 @@
+name: dglmc
+_target_: fedlangevin.samplers.DGLMC

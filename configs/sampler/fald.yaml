@@ -1,0 +1,2 @@
+name: fald
+_target_: fedlangevin.samplers.FALD

@@ -1,0 +1,2 @@
+name: fsgld
+_target_: fedlangevin.samplers.FSGLD

@@ -1,0 +1,2 @@
+name: hmc
+_target_: fedlangevin.samplers.HMC

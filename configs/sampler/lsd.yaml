@@ -1,0 +1,2 @@
+name: lsd
+_target_: fedlangevin.samplers.LSD

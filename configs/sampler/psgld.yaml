@@ -1,0 +1,2 @@
+name: psgld
+_target_: fedlangevin.samplers.PSGLD

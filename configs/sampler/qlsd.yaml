@@ -1,0 +1,2 @@
+name: qlsd
+_target_: fedlangevin.samplers.QLSD

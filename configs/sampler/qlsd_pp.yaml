@@ -1,0 +1,2 @@
+name: qlsd_pp
+_target_: fedlangevin.samplers.QLSDPlusPlus

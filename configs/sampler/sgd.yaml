@@ -1,0 +1,2 @@
+name: sgd
+_target_: fedlangevin.samplers.SGD

@@ -1,0 +1,2 @@
+name: sgld
+_target_: fedlangevin.samplers.SGLD

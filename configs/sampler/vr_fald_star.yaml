@@ -1,0 +1,2 @@
+name: vr_fald_star
+_target_: fedlangevin.samplers.VRFALDStar

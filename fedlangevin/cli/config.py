@@ -1,0 +1,122 @@
+"""From Hydra's config to a plain, checked dictionary. Imports no torch."""
+
+import hashlib
+import inspect
+import logging
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from fedlangevin import settings
+from fedlangevin.errors import InputError, first_line
+
+log = logging.getLogger(__name__)
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
+"""Inside an installed package, or beside a checked-out one."""
+
+_PATHS = ("data.root", "data.file", "warm_start.file", "warm_start.cache", "evaluation.reference")
+_OPTIONAL_SECTIONS = ("sampler", "warm_start", "data", "partition", "model", "likelihood", "prior")
+_LONGEST_FOLDER = 180
+
+
+def job_folder(overrides: Iterable[str]) -> str:
+    """A sweep's folder for one job: its overrides, with each path cut to its last part."""
+
+    def tag(text: str) -> str:
+        return hashlib.sha256(text.encode()).hexdigest()[:6]
+
+    parts = []
+    for override in sorted(overrides):
+        key, _, value = override.lstrip("+").partition("=")
+        if key not in ("resume", "warm_start.cache", "data.root") or "," in value:
+            parts.append(
+                f"{key}={Path(value).name}-{tag(value)}" if "/" in value else f"{key}={value}"
+            )
+    name = re.sub(r"[^\w.,=+-]", "_", ",".join(parts)) or "default"
+    return name if len(name) <= _LONGEST_FOLDER else f"{name[:_LONGEST_FOLDER]}-{tag(name)}"
+
+
+def register_resolvers() -> None:
+    resolvers: dict[str, Callable[..., Any]] = {
+        "job_folder": job_folder,
+        "tenth": lambda count: max(1, count // 10) if isinstance(count, int) else None,
+        "if_paper": lambda step_size, scale: scale if step_size == "paper" else 1.0,
+    }
+    for name, resolver in resolvers.items():
+        OmegaConf.register_new_resolver(name, resolver, replace=True)
+
+
+def plain(composed: DictConfig) -> dict[str, Any]:
+    """Resolved and checked, with absolute paths so that a run resumes from any folder."""
+    try:
+        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(f"A setting has no value ({first_line(error)}). Give it one.") from error
+    del config["tuned"]
+    settings.check(**config)
+    for key in _PATHS:
+        section, name = key.split(".")
+        if config[section][name] is not None and (name, config[section][name]) != (
+            "reference",
+            "exact",
+        ):
+            config[section][name] = str(Path(config[section][name]).expanduser().absolute())
+    if config["resume"] in (None, "auto"):
+        length_of(config)
+    return config
+
+
+def length_of(config: dict[str, Any]) -> settings.Length:
+    return settings.Length.following(
+        **{k: v for k, v in config["run"].items() if k != "peer_timeout"}
+    )
+
+
+def overridden_keys(overrides: Iterable[str], config: dict[str, Any]) -> list[str]:
+    """The dotted names that the command line set; `sampler=fald` sets `sampler.name`."""
+    keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
+    return [f"{key}.name" if isinstance(config.get(key), dict) else key for key in keys]
+
+
+class Choices:
+    """A config that notes which settings were used, so that the others can be dropped."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = config
+        self._used: set[str] = set()
+
+    def __getitem__(self, key: str) -> Any:
+        section, _, name = key.partition(".")
+        self._used.add(key)
+        if name:
+            return self.config[section][name]
+        if section in _OPTIONAL_SECTIONS:
+            self._used |= settings.flatten({section: self.config[section]}).keys()
+        return self.config[section]
+
+    def arguments(self, section: str, function: Callable[..., Any]) -> dict[str, Any]:
+        """The section's settings that the function names."""
+        named = inspect.signature(function).parameters
+        return {name: self[f"{section}.{name}"] for name in self.config[section] if name in named}
+
+    def used(self, overridden: Iterable[str]) -> dict[str, Any]:
+        """The config without what does not apply; the log names any such override."""
+        config = dict(self.config)
+        for section in _OPTIONAL_SECTIONS:
+            config[section] = {
+                name: value
+                for name, value in self.config[section].items()
+                if any(f"{key}.".startswith(f"{section}.{name}.") for key in self._used)
+            }
+        dropped = settings.flatten(self.config).keys() - settings.flatten(config).keys()
+        for key in sorted(dropped.intersection(overridden)):
+            section = key.partition(".")[0]
+            owner = section if "name" in config[section] else "data"
+            log.info("%s does not apply to %s=%s.", key, owner, config[owner]["name"])
+        return config

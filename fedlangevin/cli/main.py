@@ -1,0 +1,52 @@
+"""`fedlangevin`: the Hydra app."""
+
+import contextlib
+import math
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from fedlangevin.cli import messages, sweeps
+from fedlangevin.cli.config import CONFIGS, overridden_keys, plain, register_resolvers
+from fedlangevin.errors import FedLangevinError, InterruptionError
+
+# On import, so that a launcher's worker processes have them too.
+register_resolvers()
+
+
+def task(composed: DictConfig) -> float | None:
+    """One job. Returns its validation NLL, or infinity if it failed within a sweep."""
+    runtime = HydraConfig.get()
+    folder, in_sweep = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
+    launcher = str(runtime.launcher.get("_target_")) if in_sweep else ""
+    messages.log_to_console()
+    with messages.without_traceback():
+        try:
+            config = plain(composed)
+            if "submitit" in launcher and config["resume"] is None:
+                config["resume"] = "auto"  # A requeued job starts again with the same arguments.
+            from fedlangevin.cli.launch import launch
+
+            overridden = overridden_keys(runtime.overrides.task, config)
+            turn = runtime.job.num if "joblib" in launcher else 0
+            return launch(config, overridden, folder, turn).get("validation_nll")
+        except FedLangevinError as error:
+            if not in_sweep or isinstance(error, InterruptionError):
+                raise
+            messages.report(error)
+            sweeps.note_failure(Path(runtime.sweep.dir), folder.name, error)
+            return math.inf
+        finally:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Hydra made it; it is empty after a refusal or a resume.
+
+
+def main() -> None:
+    # A console script, unlike `python -m`, does not look for the user's modules here.
+    sys.path.append(str(Path.cwd()))
+    with messages.without_traceback():
+        hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()

@@ -1,0 +1,68 @@
+"""The few lines that end a run."""
+
+import logging
+import os
+import shlex
+from typing import Any
+
+from tqdm import tqdm
+
+from fedlangevin.cli.messages import table
+from fedlangevin.report.tables import LABELS, write_csv
+from fedlangevin.runs.evaluation import diagnostics
+from fedlangevin.runs.folder import RunFolder
+from fedlangevin.runs.run import load_run
+
+log = logging.getLogger(__name__)
+
+_LINEAR = ("fedlangevin.models.Logistic", "fedlangevin.models.Linear")
+_MOST_PRINTED_COEFFICIENTS = 30
+
+
+def metrics_table(metrics: dict[str, Any]) -> str:
+    columns = {"warm_start_": "warm start", "": "posterior", "exact_": "sampler, exact"}
+    shown = [key for key in LABELS if key in metrics]
+    prefixes = [p for p in columns if any(p + key in metrics for key in shown)]
+
+    def cell(key: str) -> str:
+        value = metrics.get(key)
+        return "" if value is None else f"{value:.4f}" if 0.01 <= value < 100 else f"{value:.3g}"
+
+    rows = [[LABELS[key], *(cell(prefix + key) for prefix in prefixes)] for key in shown]
+    return table([["", *map(columns.__getitem__, prefixes)], *rows])
+
+
+def print_summary(folder: RunFolder) -> None:
+    metrics = folder.metrics()
+    lines = ["", metrics_table(metrics), ""]
+    if folder.record()["config"]["model"].get("_target_") in _LINEAR:
+        coefficients = load_run(folder.path, device="cpu").coefficients()
+        write_csv(coefficients, folder.path / "coefficients.csv")
+        if len(coefficients) <= _MOST_PRINTED_COEFFICIENTS:
+            lines += [
+                coefficients.to_string(index=False, float_format="{:.3f}".format, na_rep=""),
+                "",
+            ]
+    lines.append(
+        f"Draws:          {metrics['draws']:,} a chain, in {metrics['sampling_seconds']:.1f} s"
+    )
+    lines.append(f"Communication:  {_traffic(metrics, '')}")
+    if metrics["warm_start_rounds"]:
+        lines.append(f"  warm start:   {_traffic(metrics, 'warm_start_')}")
+    path = min(str(folder.path), os.path.relpath(folder.path), key=len)
+    lines += [
+        f"Run folder:     {path}",
+        f"Curves:         tensorboard --logdir {shlex.quote(path)}",
+    ]
+    print("\n".join(lines), flush=True)
+    if folder.record()["config"]["sampler"]["name"] != "sgd" and (
+        text := diagnostics.warning(metrics)
+    ):
+        log.warning("%s", text)
+
+
+def _traffic(metrics: dict[str, Any], prefix: str) -> str:
+    if not metrics[f"{prefix}rounds"]:
+        return "none: the data is pooled"
+    up, down = (tqdm.format_sizeof(metrics[f"{prefix}bytes_{way}"], "B") for way in ("up", "down"))
+    return f"{metrics[f'{prefix}rounds']:,} rounds, {up} up, {down} down"

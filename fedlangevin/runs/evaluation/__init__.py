@@ -1,0 +1,1 @@
+"""Judging draws: as they come, and at the end of a run."""

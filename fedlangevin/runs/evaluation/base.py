@@ -1,0 +1,49 @@
+"""What a run asks of the judge of its draws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from fedlangevin.runs.files import Tensors
+
+
+class Evaluator(ABC):
+    """Points are `[chains, d]`. Its memory does not grow with their number."""
+
+    headline: tuple[str, ...]
+    """The curves by which TensorBoard compares a sweep."""
+
+    def baseline(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
+        """The metrics of the warm start."""
+        return {}
+
+    def observe(self, x: Tensor) -> None:  # noqa: B027
+        """See a round after burn-in, whether or not thinning keeps it."""
+
+    @abstractmethod
+    def add(self, x: Tensor, statistics: Tensor) -> Tensors:
+        """See a draw, and return the traces to store with it, each `[chains, ...]`."""
+
+    @abstractmethod
+    def curves(self) -> dict[str, float]:
+        """The metrics so far, under TensorBoard's tags."""
+
+    @abstractmethod
+    def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
+        """The final metrics. `stored` reads the draws (`x`) or a trace back from disk."""
+
+    def predictions(self) -> Tensor | None:
+        """The average prediction on the test set, where there is one."""
+        return None
+
+    def reliability(self) -> dict[str, list[float]] | None:
+        """The bins of the test set's reliability diagram, for a classifier."""
+        return None
+
+    @abstractmethod
+    def save(self) -> tuple[Tensors, Any]: ...
+
+    @abstractmethod
+    def restore(self, tensors: Tensors, numbers: Any) -> None: ...

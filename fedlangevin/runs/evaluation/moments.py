@@ -1,0 +1,77 @@
+"""Streamed moments against a Gaussian posterior."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fedlangevin.metrics.distributions import gaussian_w2
+from fedlangevin.potentials.gaussian import GaussianPotential
+from fedlangevin.runs.evaluation.base import Evaluator
+from fedlangevin.runs.files import Tensors, prefixed
+
+
+class MomentEvaluator(Evaluator):
+    """Uses every round after burn-in; thinning decides only what is stored."""
+
+    headline = ("posterior/mse", "posterior/mean_error", "posterior/w2")
+
+    def __init__(self, potential: GaussianPotential) -> None:
+        self.potential = potential
+        self.stationary: tuple[Tensor, Tensor] | None = None
+        """The sampler's own exact mean and covariance, where they are known."""
+        self._sums: Tensors = {}
+        self._rounds = 0
+
+    def observe(self, x: Tensor) -> None:
+        offset = x - self.potential.mode
+        terms = {"first": offset, "norm": offset.square().sum(1), "second": offset.T @ offset}
+        self._sums = {name: term + self._sums.get(name, 0) for name, term in terms.items()}
+        self._rounds += 1
+
+    def add(self, x: Tensor, statistics: Tensor) -> Tensors:
+        whole = self.potential.pooled()
+        return {"potential": whole.value(x[:, None]).flatten().cpu()}
+
+    def curves(self) -> dict[str, float]:
+        return prefixed("posterior/", self._scores()) if self._rounds else {}
+
+    def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
+        """Standard errors come from the spread between the chains."""
+        results = self._scores() | {"posterior_trace": float(self.potential.covariance.trace())}
+        traces, means = self._sums["norm"] / self._rounds, self._sums["first"] / self._rounds
+        results["trace"] = float(traces.mean())
+        if len(traces) > 1:
+            root = math.sqrt(len(traces))
+            results["mse_se"] = float(self._squared_errors().std()) / root
+            results["trace_se"] = float(traces.std()) / root
+            results["mean_error_se"] = float(means.std(0).norm()) / root
+        if self.stationary is not None:
+            mean, covariance = (moment.to(means) for moment in self.stationary)
+            offset = mean - self.potential.mode
+            results["exact_trace"] = float(covariance.trace() + offset.square().sum())
+            results |= prefixed("exact_", self._distances(offset, covariance))
+        return results
+
+    def save(self) -> tuple[Tensors, Any]:
+        return self._sums, self._rounds
+
+    def restore(self, tensors: Tensors, numbers: Any) -> None:
+        self._sums = {name: tensor.to(self.potential.device) for name, tensor in tensors.items()}
+        self._rounds = numbers
+
+    def _squared_errors(self) -> Tensor:
+        """Each chain's error in E‖x − x*‖² = tr Σ*, squared."""
+        return (self._sums["norm"] / self._rounds - self.potential.covariance.trace()).square()
+
+    def _scores(self) -> dict[str, float]:
+        offset = self._sums["first"].mean(0) / self._rounds
+        second = self._sums["second"] / (self._rounds * len(self._sums["first"]))
+        distances = self._distances(offset, second - offset.outer(offset))
+        return {"mse": float(self._squared_errors().mean()), **distances}
+
+    def _distances(self, offset: Tensor, covariance: Tensor) -> dict[str, float]:
+        w2 = gaussian_w2(offset, covariance, torch.zeros_like(offset), self.potential.covariance)
+        return {"mean_error": float(offset.norm()), "w2": w2}

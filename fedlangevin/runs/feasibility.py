@@ -1,0 +1,63 @@
+"""Refusing, before any work, a run that could not end well."""
+
+import itertools
+import shutil
+from pathlib import Path
+
+import psutil
+import torch
+
+from fedlangevin.errors import InputError
+from fedlangevin.runs.recorder import rounds_per_draw
+from fedlangevin.samplers import Sampler
+
+_SERVER_COPIES = 6
+
+
+def check_draws(sampler: Sampler) -> None:
+    length, needed = sampler.length, rounds_per_draw(sampler)
+    rounds = filter(sampler.is_round, range(length.burn_in, length.iterations))
+    found = len(list(itertools.islice(rounds, needed)))
+    if found < needed:
+        raise InputError(
+            f"This run would keep no draw: a draw takes {needed} round(s), and there are {found} "
+            f"after run.burn_in={length.burn_in}. Raise run.iterations, or lower run.burn_in or "
+            "run.thinning."
+        )
+
+
+def check_memory(sampler: Sampler, chains: int) -> None:
+    potential = sampler.potential
+    vectors = chains * (sampler.copies_per_client * len(potential.local) + _SERVER_COPIES)
+    needed = vectors * potential.dimension * potential.dtype.itemsize
+    if potential.device.type == "cuda":
+        free = torch.cuda.mem_get_info(potential.device)[0]
+    else:
+        free = psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{chains} chain(s) of {potential.dimension:,} parameters on {len(potential.local)} "
+            f"client(s) need about {_gigabytes(needed)} of memory, and {_gigabytes(free)} is free. "
+            "Lower chains or partition.clients, or freeze part of the model."
+        )
+
+
+def check_disk(sampler: Sampler, chains: int, folder: Path) -> None:
+    length, potential = sampler.length, sampler.potential
+    rounds = (length.iterations - length.burn_in) * sampler.round_rate()
+    draws = max(1, round(rounds / rounds_per_draw(sampler)))
+    # Two checkpoints, and a third while it is being written.
+    vectors = chains * (draws + 3 * len(potential.local))
+    needed = vectors * potential.dimension * potential.dtype.itemsize
+    free = shutil.disk_usage(folder).free + sum(
+        p.stat().st_size for p in folder.rglob("*.safetensors")
+    )
+    if needed > free:
+        raise InputError(
+            f"{draws:,} draws of {chains} chain(s) need about {_gigabytes(needed)} of disk, and "
+            f"{_gigabytes(free)} is free for {folder}. Raise run.thinning."
+        )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.2f} GB"

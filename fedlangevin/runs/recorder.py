@@ -1,0 +1,132 @@
+"""What rank 0 keeps of a chain: its draws, its curves and its final metrics."""
+
+import time
+from typing import Any
+
+from torch import Tensor
+
+from fedlangevin.report import panels
+from fedlangevin.runs import files
+from fedlangevin.runs.board import Board
+from fedlangevin.runs.evaluation import diagnostics
+from fedlangevin.runs.folder import RunFolder
+from fedlangevin.runs.loop import Loop
+from fedlangevin.runs.problem import Problem
+from fedlangevin.samplers import Sampler
+
+_SECONDS_BETWEEN_FIGURES = 30
+
+
+def rounds_per_draw(sampler: Sampler) -> int:
+    """Thinning counts rounds: the first round after so many iterations would favour long gaps."""
+    return max(1, round(sampler.length.thinning * sampler.round_rate()))
+
+
+class Recorder:
+    def __init__(self, folder: RunFolder, problem: Problem, loop: Loop) -> None:
+        self.folder, self.problem, self.loop = folder, problem, loop
+        self.sampler, self.evaluator = loop.sampler, problem.evaluator
+        self.history: list[dict[str, float]] = []
+        self._rounds_after_burn_in = 0
+        self._potential: float | None = None
+        self._figure_time = time.monotonic()
+
+    def open(self, config: dict[str, Any], overridden: list[str]) -> None:
+        """Bring the folder back to this recorder's state, and start TensorBoard's events."""
+        self.folder.draws.rewind(self._rounds_after_burn_in // rounds_per_draw(self.sampler))
+        self.board = Board(self.folder.path)
+        self.board.settings(
+            config, overridden, [*self.evaluator.headline, "communication/bytes_up"]
+        )
+        description = self.problem.description
+        if description.get("label_counts"):
+            figure = panels.alone(
+                panels.label_counts, description["label_counts"], description["classes"]
+            )
+            self.board.figure("clients/labels", figure, 0)
+        for point in self.history:
+            self.board.scalars(point)
+
+    def after_iteration(self, point: Tensor | None) -> None:
+        iteration, length = self.sampler.iteration, self.sampler.length
+        if point is not None and iteration > length.burn_in:
+            self._rounds_after_burn_in += 1
+            x, statistics = point[:, 0], self.sampler.statistics
+            self.evaluator.observe(x)
+            if self._rounds_after_burn_in % rounds_per_draw(self.sampler) == 0:
+                self.loop.guard(x)
+                traces = self.evaluator.add(x, statistics)
+                self.folder.draws.append(iteration, x, statistics, traces)
+                self._potential = float(traces["potential"].mean())
+        if iteration % length.log_every == 0 or iteration == length.iterations:
+            self._log()
+
+    def finish(self, known: dict[str, float]) -> dict[str, float]:
+        """Write the results. `known` is what the run adds to them."""
+        self._flush()
+        self._draw_reliability()
+        stored = self.folder.draws.read
+        metrics = self.evaluator.results(stored) | known | self.sampler.summary()
+        metrics |= {"draws": self.folder.draws.count, **self.sampler.federation.counts}
+        metrics |= {"step_size": self.sampler.h, "sampling_seconds": self.loop.seconds}
+        metrics |= diagnostics.diagnose(self.folder.draws)
+        if (predictions := self.evaluator.predictions()) is not None:
+            files.write_array(self.folder.predictions_file, predictions.numpy())
+        files.write_json(self.folder.metrics_file, metrics)
+        self.folder.update(status="finished", reliability=self.evaluator.reliability())
+        return metrics
+
+    def keep_after_divergence(self) -> None:
+        self._flush()
+        if (predictions := self.evaluator.predictions()) is not None:
+            files.write_array(self.folder.predictions_file, predictions.numpy())
+
+    def save(self) -> tuple[files.Tensors, dict[str, Any]]:
+        self._flush()
+        tensors, numbers = self.evaluator.save()
+        return tensors, {
+            "evaluator": numbers,
+            "history": self.history,
+            "rounds_after_burn_in": self._rounds_after_burn_in,
+            "potential": self._potential,
+            "seconds": self.loop.seconds,
+        }
+
+    def restore(self, tensors: files.Tensors, numbers: dict[str, Any]) -> None:
+        self.evaluator.restore(tensors, numbers["evaluator"])
+        self.history, self._potential = numbers["history"], numbers["potential"]
+        self._rounds_after_burn_in = numbers["rounds_after_burn_in"]
+        self.loop.seconds = numbers["seconds"]
+
+    def _flush(self) -> None:
+        self.folder.draws.flush()
+        files.write_json(self.folder.history_file, self.history)
+
+    def _log(self) -> None:
+        sampler = self.sampler
+        if sampler.federation.world.size == 1:
+            self.loop.guard(sampler.x)
+        before = self.history[-1] if self.history else {"iteration": 0, "seconds": 0.0}
+        speed = (sampler.iteration - before["iteration"]) / (self.loop.seconds - before["seconds"])
+        training = {
+            "loss": sampler.potential.latest_loss(),
+            "potential": self._potential,
+            "drift": sampler.federation.take_drift(),
+            "step_size": sampler.current_step_size(),
+            "iterations_per_second": speed,
+        }
+        point = {"iteration": sampler.iteration, "seconds": self.loop.seconds}
+        point |= files.prefixed("training/", {k: v for k, v in training.items() if v is not None})
+        point |= (
+            files.prefixed("communication/", sampler.federation.counts) | self.evaluator.curves()
+        )
+        self.history.append(point)
+        self.board.scalars(point)
+        if time.monotonic() - self._figure_time > _SECONDS_BETWEEN_FIGURES:
+            self._draw_reliability()
+
+    def _draw_reliability(self) -> None:
+        if (bins := self.evaluator.reliability()) is not None:
+            figure = panels.alone(panels.reliability, bins)
+            self.board.figure("test/reliability", figure, self.sampler.iteration)
+        self._figure_time = time.monotonic()

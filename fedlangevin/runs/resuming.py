@@ -1,0 +1,56 @@
+"""What may differ between a run and its continuation."""
+
+import copy
+from typing import Any
+
+from fedlangevin.errors import InputError
+from fedlangevin.settings import flatten
+
+_FREE = {
+    "run.iterations",
+    "run.checkpoint_every",
+    "run.peer_timeout",
+    "device",
+    "data.root",
+    "data.file",
+    "warm_start.cache",
+    "evaluation.reference",
+}
+"""Settings that leave the chain as it is. Moved data is recognised by its fingerprint."""
+
+
+def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
+    """The stored config with the `asked` settings, which have dotted names."""
+    config, flat = copy.deepcopy(stored), flatten(stored)
+    for key, value in asked.items():
+        follows = key.startswith("run.") and value is None
+        if key not in flat or value == flat[key] or follows:
+            continue
+        if key not in _FREE:
+            raise InputError(
+                f"{key}={value} would change the chain: the run has {key}={flat[key]}. "
+                "Resume without it, or start a new run."
+            )
+        if key == "run.iterations" and value < flat[key]:
+            raise InputError(f"{key}={value} would shorten the run: give at least {flat[key]}.")
+        section, _, name = key.rpartition(".")
+        (config[section] if section else config)[name] = value
+    return config
+
+
+def check_same_problem(record: dict[str, Any], description: dict[str, Any]) -> None:
+    for part, fingerprint in (record["fingerprints"] | description["fingerprints"]).items():
+        if (
+            not record["fingerprints"].get(part)
+            == description["fingerprints"].get(part)
+            == fingerprint
+        ):
+            raise InputError(
+                f"The {part} data has changed since this run began. Restore it, or start a new run."
+            )
+    for key, what in (("parameters", "model"), ("device", "kind of device")):
+        if record.get(key) != description.get(key):
+            raise InputError(
+                f"The {what} has changed since this run began, which would change the chain. "
+                "Resume as it began, or start a new run."
+            )
