@@ -26,7 +26,8 @@ from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.folder import RunFolder
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.problem import network_problem
-from fedlangevin.runs.run import LikelihoodLike, Run
+from fedlangevin.runs.run import Run
+from fedlangevin.runs.stored import LikelihoodLike, StoredPosterior
 from fedlangevin.runs.warm_start import FederatedWarmStart, NoWarmStart, WarmStart
 from fedlangevin.samplers import SGD, Sampler, VRFALDStar
 
@@ -139,7 +140,8 @@ def sample(
     if not isinstance(sampler, SGD) and (text := diagnostics.warning(metrics)):
         log.warning("%s", text)
     assert problem.model is not None
-    return Run(kept, problem.model.original(), likelihood, False, 0, device)
+    module = problem.model.original()
+    return Run(StoredPosterior(kept, model=module, likelihood=likelihood, device=device))
 
 
 def _name(sampler: Sampler) -> str:

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import logging
 import re
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,12 @@ def register_resolvers() -> None:
     }
     for name, resolver in resolvers.items():
         OmegaConf.register_new_resolver(name, resolver, replace=True)
+
+
+def find_modules_here() -> None:
+    """A console script, unlike `python -m`, does not look for the user's modules in this folder."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
 
 
 def plain(composed: DictConfig) -> dict[str, Any]:

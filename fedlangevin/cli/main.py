@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 from pathlib import Path
 
 import hydra
@@ -11,7 +10,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from fedlangevin.cli import messages, sweeps
-from fedlangevin.cli.config import CONFIGS, overridden_keys, plain, register_resolvers
+from fedlangevin.cli.config import (
+    CONFIGS,
+    find_modules_here,
+    overridden_keys,
+    plain,
+    register_resolvers,
+)
 from fedlangevin.errors import FedLangevinError, InterruptionError
 
 # On import, so that a launcher's worker processes have them too.
@@ -24,6 +29,7 @@ def task(composed: DictConfig) -> float | None:
     folder, in_sweep = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
     launcher = str(runtime.launcher.get("_target_")) if in_sweep else ""
     messages.log_to_console()
+    find_modules_here()
     with messages.without_traceback():
         try:
             config = plain(composed)
@@ -46,7 +52,5 @@ def task(composed: DictConfig) -> float | None:
 
 
 def main() -> None:
-    # A console script, unlike `python -m`, does not look for the user's modules here.
-    sys.path.append(str(Path.cwd()))
     with messages.without_traceback():
         hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()

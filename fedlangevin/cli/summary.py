@@ -8,6 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 from fedlangevin.cli.messages import table
+from fedlangevin.models.specification import LINEAR
 from fedlangevin.report.tables import LABELS, write_csv
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.folder import RunFolder
@@ -15,7 +16,6 @@ from fedlangevin.runs.run import load_run
 
 log = logging.getLogger(__name__)
 
-_LINEAR = ("fedlangevin.models.Logistic", "fedlangevin.models.Linear")
 _MOST_PRINTED_COEFFICIENTS = 30
 
 
@@ -35,7 +35,7 @@ def metrics_table(metrics: dict[str, Any]) -> str:
 def print_summary(folder: RunFolder) -> None:
     metrics = folder.metrics()
     lines = ["", metrics_table(metrics), ""]
-    if folder.record()["config"]["model"].get("_target_") in _LINEAR:
+    if folder.record()["config"]["model"].get("_target_") in LINEAR:
         coefficients = load_run(folder.path, device="cpu").coefficients()
         write_csv(coefficients, folder.path / "coefficients.csv")
         if len(coefficients) <= _MOST_PRINTED_COEFFICIENTS:

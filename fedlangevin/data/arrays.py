@@ -27,7 +27,7 @@ def arrays(
         raise InputError("data=arrays needs a file: add data.file=FILE.npz.")
     named = read_npz(file)
     suffix = "_train" if "x_train" in named else ""
-    x, y = _pair(named, suffix, file)
+    x, y = pair(named, suffix, file)
     encoding = _encoding_of(x)
     classes = None if regression else _classes(y, file)
     train = labelled(x, y, encoding, classes, file)
@@ -41,7 +41,7 @@ def arrays(
             f"{len(train)} training examples."
         )
     if "x_test" in named or "y_test" in named:
-        test = labelled(*_pair(named, "_test", file), encoding, classes, f"{file} (test set)")
+        test = labelled(*pair(named, "_test", file), encoding, classes, f"{file} (test set)")
         return Dataset(train, test, encoding, classes, sites=sites)
     kept, held = hold_out(len(train), test_fraction, generator(seed, "test split"))
     return Dataset(
@@ -59,7 +59,7 @@ def sites(
     paths = [Path(root, f"client_{client}.npz") for client in world.share_of(clients)]
     if (unused := Path(root, f"client_{clients}.npz")).exists():
         raise InputError(f"partition.clients={clients} would leave out {unused}: raise it.")
-    pairs = [_pair(read_npz(path), "", path) for path in paths]
+    pairs = [pair(read_npz(path), "", path) for path in paths]
     encoding, classes = _encoding_of(pairs[0][0]), None
     if not regression:
         tops = torch.zeros(world.size, dtype=torch.int64)
@@ -68,10 +68,10 @@ def sites(
         )
         classes = [str(label) for label in range(int(world.sum(tops).max()) + 1)]
     parts = [
-        labelled(*pair, encoding, classes, path) for path, pair in zip(paths, pairs, strict=True)
+        labelled(*own, encoding, classes, path) for path, own in zip(paths, pairs, strict=True)
     ]
     held_out = {
-        name: labelled(*_pair(read_npz(path), "", path), encoding, classes, path)
+        name: labelled(*pair(read_npz(path), "", path), encoding, classes, path)
         for name in ("test", "validation")
         if world.is_server and ((path := Path(root, f"{name}.npz")).exists() or name == "test")
     }
@@ -92,7 +92,7 @@ def labelled(
     return Examples(inputs, targets).checked(str(source))
 
 
-def _pair(named: dict[str, np.ndarray], suffix: str, file: object) -> tuple[np.ndarray, np.ndarray]:
+def pair(named: dict[str, np.ndarray], suffix: str, file: object) -> tuple[np.ndarray, np.ndarray]:
     for name in (f"x{suffix}", f"y{suffix}"):
         if name not in named or not named[name].ndim:
             raise InputError(

@@ -70,10 +70,10 @@ def read_sheet(file: str | Path, wanted: Collection[str], encoding: str | None =
     return _having(sheet, wanted)
 
 
-def sheet_of(table: Any, wanted: Collection[str]) -> Sheet:
+def sheet_of(table: Any, wanted: Collection[str], encoding: str | None) -> Sheet:
     """From a path, a DataFrame, or whatever else a DataFrame can be made of."""
     if isinstance(table, str | Path):
-        return read_sheet(table, wanted)
+        return read_sheet(table, wanted, encoding)
     frame = pd.DataFrame(table)
     rows = {0: [str(name) for name in frame.columns]}
     rows |= {n: list(map(_text, row)) for n, row in enumerate(frame.astype(object).to_numpy(), 1)}
@@ -117,7 +117,7 @@ def _delimited(text: str) -> Iterator[tuple[Rows, str]]:
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
         )
         try:
-            rows = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}
+            rows = {n: [cell.strip() for cell in cells] for n, cells in enumerate(reader, 1)}
         except csv.Error:
             continue
         yield {number: cells for number, cells in rows.items() if any(cells)}, delimiter

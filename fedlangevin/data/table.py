@@ -63,7 +63,7 @@ def table(
     }
     train, test = hold_out(len(cells.text[target]), test_fraction, generator(seed, "test split"))
     kept, held = hold_out(len(train), validation_fraction, generator(seed, "validation split"))
-    fitted = _fit(cells, kinds, train[kept], decimal)
+    fitted = _fit(cells, kinds, train[kept], decimal, encoding)
     examples = Examples(fitted.encode_cells(cells), targets_of(cells, target, classes))
     return Dataset(
         examples[train[kept]],
@@ -156,7 +156,9 @@ def _is_serial(name: str, values: pd.Series) -> bool:
     )
 
 
-def _fit(cells: Cells, kinds: dict[str, str], rows: np.ndarray, decimal: str) -> TableEncoding:
+def _fit(
+    cells: Cells, kinds: dict[str, str], rows: np.ndarray, decimal: str, encoding: str | None
+) -> TableEncoding:
     from sklearn.impute import SimpleImputer
     from sklearn.preprocessing import StandardScaler
 
@@ -193,4 +195,6 @@ def _fit(cells: Cells, kinds: dict[str, str], rows: np.ndarray, decimal: str) ->
     features = sum(1 + int(fit["flag"]) for fit in numeric.values())
     features += sum(len(levels) - 1 for levels in categorical.values())
     identifiers = [name for name, kind in kinds.items() if kind == "identifier"]
-    return TableEncoding((features,), "float32", numeric, categorical, identifiers, decimal)
+    return TableEncoding(
+        (features,), "float32", numeric, categorical, identifiers, decimal, encoding
+    )

@@ -29,6 +29,7 @@ class TableEncoding(Encoding):
     categorical: dict[str, list[str]]
     identifiers: list[str]
     decimal: str
+    text_encoding: str | None
 
     @property
     def columns(self) -> list[str]:
@@ -54,7 +55,9 @@ class TableEncoding(Encoding):
         from fedlangevin.data.cells import Cells
         from fedlangevin.data.sheet import sheet_of
 
-        return self.encode_cells(Cells(sheet_of(inputs, self.columns), self.decimal))
+        return self.encode_cells(
+            Cells(sheet_of(inputs, self.columns, self.text_encoding), self.decimal)
+        )
 
     def encode_cells(self, cells: "Cells") -> Tensor:
         scaled, flags, levels = [], [], []

@@ -9,9 +9,8 @@ from torch import nn
 
 from fedlangevin.errors import InputError, first_line
 
-BUILT_IN = frozenset(
-    f"fedlangevin.models.{name}" for name in ("Linear", "Logistic", "lenet5", "mlp", "resnet20")
-)
+LINEAR = {"fedlangevin.models.Linear", "fedlangevin.models.Logistic"}
+BUILT_IN = LINEAR | {f"fedlangevin.models.{name}" for name in ("lenet5", "mlp", "resnet20")}
 _NOT_ARGUMENTS = ("name", "engine", "precision")
 
 

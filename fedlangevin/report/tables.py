@@ -23,6 +23,10 @@ LABELS = {
     "w2_floor": "W₂ of exact draws",
     "hpd_error": "HPD error",
     "std_error": "error of the std",
+    "entropy": "entropy",
+    "mutual_information": "mutual information",
+    "unfamiliar_entropy": "entropy, unfamiliar",
+    "unfamiliar_mutual_information": "mutual information, unfamiliar",
     "auroc_entropy": "AUROC by entropy",
     "auroc_mutual_information": "AUROC by mutual information",
 }

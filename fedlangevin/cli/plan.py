@@ -1,0 +1,112 @@
+"""`fedlangevin-plan`: step size, communication rate and length for a precision."""
+
+import argparse
+import math
+import shlex
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.errors import HydraException
+
+from fedlangevin.cli import messages
+from fedlangevin.cli.config import CONFIGS, Choices, plain, register_resolvers
+from fedlangevin.errors import InputError, first_line
+
+_PLANNED = (
+    "sampler",
+    "sampler.step_size",
+    "sampler.step_scale",
+    "sampler.p_c",
+    "sampler.q_c",
+    "run.iterations",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="fedlangevin-plan",
+        description="Measure a convex problem, and print the settings that the theory asks for.",
+        epilog="Example: fedlangevin-plan experiment=titanic --epsilon 0.02",
+    )
+    parser.add_argument("overrides", nargs="*", help="as for a run; by default experiment=gaussian")
+    parser.add_argument(
+        "--epsilon",
+        type=float,
+        help="the W2 distance to reach; by default a tenth of the posterior's spread",
+    )
+    parser.add_argument("--output", type=Path, default="outputs/plan", help="where the figures go")
+    arguments = parser.parse_intermixed_args()
+    overrides = arguments.overrides
+    if not any(override.startswith(("experiment=", "data=")) for override in overrides):
+        overrides = ["experiment=gaussian", *overrides]
+    messages.log_to_console()
+    with messages.without_traceback():
+        _plan(_composed(overrides), overrides, arguments.epsilon, arguments.output)
+
+
+def _composed(overrides: list[str]) -> dict[str, Any]:
+    register_resolvers()
+    try:
+        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            return plain(compose("config", overrides))
+    except HydraException as error:
+        raise InputError(
+            f"{first_line(error)}. See fedlangevin --help for the settings."
+        ) from error
+
+
+def _plan(
+    config: dict[str, Any], overrides: list[str], epsilon: float | None, output: Path
+) -> None:
+    import numpy as np
+    import torch
+
+    from fedlangevin.cli.problems import build_problem
+    from fedlangevin.federation import ALONE
+    from fedlangevin.report.costs import cost_figure
+    from fedlangevin.report.style import title_of
+    from fedlangevin.theory.constants import measure
+    from fedlangevin.theory.planner import SAMPLERS, SCENARIOS, plan
+
+    config["evaluation"]["reference"] = None
+    potential = build_problem(Choices(config), torch.device("cpu"), ALONE).potential
+    c, tau = measure(potential, config["sampler"]["batch_size"]), config["sampler"]["tau"]
+    epsilon = math.sqrt(c.spread) / 10 if epsilon is None else epsilon
+    chosen = {(s, name): plan(c, name, s, epsilon, tau) for s in SCENARIOS for name in SAMPLERS}
+    named = {
+        "b": c.b,
+        "d": c.d,
+        "m": c.m,
+        "L": c.L,
+        "H": c.H,
+        "V_*": c.V_star,
+        "V_π": c.V_pi,
+        "ω": c.omega,
+    }
+    print(messages.table([["", *named], ["", *(f"{value:.4g}" for value in named.values())]]))
+    print(f"\nFor W₂ ≤ ε = {epsilon:.3g}, from the mode, which is at {math.sqrt(c.spread):.3g}:")
+    rows = [["", "step size", "p_c", "iterations", "communications"]]
+    commands = []
+    kept = [override for override in overrides if override.partition("=")[0] not in _PLANNED]
+    for (scenario, name), p in chosen.items():
+        label, h, p_c = f"{scenario}, {title_of(name)}", f"{p.gamma / c.b:.3e}", f"{p.p_c:.3e}"
+        rows.append([label, h, p_c, f"{p.iterations:,}", f"{p.communications:,.0f}"])
+        own = [f"sampler={name}", f"sampler.step_size={h}", f"sampler.p_c={p_c}"]
+        own += [f"sampler.q_c={p_c}"] * (name == "vr_fald_star") + [
+            f"run.iterations={p.iterations}"
+        ]
+        commands.append(
+            f"# {label}: {SCENARIOS[scenario]}\n{shlex.join(['fedlangevin', *kept, *own])}"
+        )
+    print(messages.table(rows), "", *commands, sep="\n")
+    output.mkdir(parents=True, exist_ok=True)
+    epsilons = (math.sqrt(c.spread) * np.geomspace(1e-3, 0.5, 12)).tolist()
+    for scenario, aim in SCENARIOS.items():
+        plans = {name: [plan(c, name, scenario, e, tau) for e in epsilons] for name in SAMPLERS}
+        figure = cost_figure(f"Scenario {scenario}: {aim}", epsilons, plans)
+        figure.savefig(output / f"scenario_{scenario.lower()}.png")
+    print(
+        "\nThe theorems' hidden constants are taken as 1: a guide to scaling, not a guarantee."
+        f"\nEach refresh of VR-FALD* adds two rounds. Figures: {output}"
+    )

@@ -1,0 +1,26 @@
+"""`fedlangevin-report`: tables and figures from a tree of runs."""
+
+import argparse
+from pathlib import Path
+
+from fedlangevin.cli import messages
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="fedlangevin-report",
+        description="Compare the runs under a folder, and write tables and figures into it.",
+        epilog="Example: fedlangevin-report multirun/2026-01-31_12-00-00",
+    )
+    parser.add_argument("folder", type=Path, help="a run, a sweep, or any tree of them")
+    folder = parser.parse_args().folder
+    messages.log_to_console()
+    with messages.without_traceback():
+        from fedlangevin.report.assembly import write_report
+        from fedlangevin.runs.summaries import summaries
+
+        for section in write_report(summaries(folder), folder):
+            print(section.title, messages.table(section.rows), "", sep="\n")
+        print(
+            f"Open {folder / 'report.html'}. The tables are beside it as Markdown, CSV and LaTeX."
+        )

@@ -1,0 +1,47 @@
+"""From the summaries of many runs to the files of their report."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from fedlangevin.report import comparison, documents
+from fedlangevin.report.documents import Section
+from fedlangevin.report.figures import figures
+from fedlangevin.report.groups import RunSummary, grouped, split_by
+from fedlangevin.report.tables import write_csv
+
+_NOTE = "Mean ± standard deviation over the runs of a row, which differ only in their seed."
+
+
+def write_report(runs: list[RunSummary], folder: Path) -> list[Section]:
+    """A section for each data set, after one for the runs that have not finished."""
+    finished = [run for run in runs if run.record["status"] == "finished"]
+    others = [run for run in runs if run.record["status"] != "finished"]
+    sections, frames = [], []
+    if others:
+        rows = comparison.unfinished_rows(others)
+        sections.append(
+            Section("Not finished", "These runs are in no average.", rows, is_prose=True)
+        )
+    for (data,), own in split_by(finished, ["data.name"]).items():
+        groups, title = grouped(own), data or "Runs from Python"
+        frame = comparison.summary_frame(groups)
+        frames.append(frame.assign(data=title))
+        images = []
+        (folder / "figures").mkdir(exist_ok=True)
+        for name, caption, figure in figures(groups):
+            stem = re.sub(r"\W", "_", title.lower(), flags=re.ASCII)
+            images.append((folder / "figures" / f"{stem}_{name}.png", caption))
+            figure.savefig(images[-1][0])
+        sections.append(Section(title, _NOTE, comparison.text_rows(frame), images))
+    unfinished = pd.DataFrame([{"run": run.name, "status": run.record["status"]} for run in others])
+    write_csv(pd.concat([*frames, unfinished], ignore_index=True), folder / "report.csv")
+    write_csv(comparison.runs_frame(runs), folder / "runs.csv")
+    for suffix, text in {
+        "md": documents.markdown(sections, folder),
+        "tex": documents.latex(sections),
+        "html": documents.page(sections),
+    }.items():
+        (folder / f"report.{suffix}").write_text(text, encoding="utf-8")
+    return sections

@@ -1,0 +1,102 @@
+"""A report as Markdown, LaTeX and HTML. A user's text stays text in each."""
+
+import base64
+import html
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+Rows = list[list[str]]
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
+       max-width: 84rem; margin: 2rem auto; padding: 0 1rem; }
+.wide { overflow-x: auto; }
+table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #ddd; }
+td { white-space: nowrap; }
+th { vertical-align: bottom; border-bottom: 2px solid #555; }
+th:first-child, td:first-child { text-align: left; position: sticky; left: 0; background: #fff; }
+.notes td, .notes th { text-align: left; white-space: normal; overflow-wrap: anywhere; }
+figure { margin: 2rem 0; }
+figcaption, p { color: #444; }
+img { max-width: 100%; }
+"""
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "₂": r"$_2$",
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    note: str
+    rows: Rows
+    """The header first."""
+    figures: list[tuple[Path, str]] = field(default_factory=list)
+    """Each image's file, and its caption."""
+    is_prose: bool = False
+
+
+def markdown(sections: list[Section], folder: Path) -> str:
+    def text(cell: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", " ".join(cell.split()))
+
+    lines = ["# Report"]
+    for section in sections:
+        header, *body = ([text(cell) for cell in row] for row in section.rows)
+        lines += ["", f"## {text(section.title)}", "", section.note, ""]
+        lines += [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)]
+        for path, caption in section.figures:
+            lines += ["", f"![{path.stem}]({path.relative_to(folder).as_posix()})", "", caption]
+    return "\n".join(lines) + "\n"
+
+
+def latex(sections: list[Section]) -> str:
+    def text(cell: str) -> str:
+        return "".join(_LATEX.get(character, character) for character in " ".join(cell.split()))
+
+    lines = [r"% Needs \usepackage{booktabs}."]
+    for section in sections:
+        header, *body = (" & ".join(map(text, row)) + r" \\" for row in section.rows)
+        columns = "l" + ("l" if section.is_prose else "r") * (len(section.rows[0]) - 1)
+        lines += [r"\begin{table}", rf"\caption{{{text(section.title)}. {text(section.note)}}}"]
+        lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *body]
+        lines += [r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
+    return "\n".join(lines)
+
+
+def page(sections: list[Section]) -> str:
+    """One file with no links: the figures are inside it."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>fedlangevin report</title><style>{_STYLE}</style><h1>fedlangevin report</h1>",
+    ]
+    for section in sections:
+        header, *body = section.rows
+        parts += [f"<h2>{html.escape(section.title)}</h2><p>{html.escape(section.note)}</p>"]
+        parts += [
+            f'<div class="{"notes" if section.is_prose else "wide"}"><table>',
+            row(header, "th"),
+        ]
+        parts += [*(row(cells, "td") for cells in body), "</table></div>"]
+        for path, caption in section.figures:
+            source = "data:image/png;base64," + base64.b64encode(path.read_bytes()).decode()
+            parts += [f"<figure><figcaption>{html.escape(caption)}</figcaption>"]
+            parts += [f'<img alt="{html.escape(path.stem)}" src="{source}"></figure>']
+    return "\n".join([*parts, "</html>\n"])

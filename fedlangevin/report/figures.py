@@ -1,0 +1,188 @@
+"""All the figures of a report, as far as they apply to its runs."""
+
+import textwrap
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fedlangevin.report import panels
+from fedlangevin.report.curves import against_setting, curves
+from fedlangevin.report.groups import Group, describe
+from fedlangevin.report.panels import literal
+from fedlangevin.report.style import colour_of, grid, shared_legend
+
+_SCORES = (
+    "posterior/mse",
+    "posterior/mean_error",
+    "posterior/w2",
+    "test/tv",
+    "test/nll",
+    "test/accuracy",
+    "test/ece",
+    "test/brier",
+    "test/rmse",
+)
+_MOST_PANELS = 12
+_MOST_COEFFICIENTS = 40
+
+
+def figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
+    """Each figure with its file's name and its caption."""
+    bands = " Lines are means over seeds, and bands their range."
+    first = f" Each group's first seed, for at most {_MOST_PANELS} groups."
+    every = [
+        (
+            "by_iterations",
+            "The running average's metrics." + bands,
+            curves(groups, _SCORES, "iteration"),
+        ),
+        (
+            "by_bytes",
+            "The same against what the clients have sent while sampling." + bands,
+            curves(groups, _SCORES, "communication/bytes_up"),
+        ),
+        (
+            "by_setting",
+            "Final metrics, ± the standard deviation over seeds.",
+            against_setting(groups, _SCORES),
+        ),
+        (
+            "potential",
+            "The negative log-posterior at the draws." + bands,
+            curves(groups, ["training/potential"], "iteration"),
+        ),
+        (
+            "drift",
+            "How far the clients part between rounds." + bands,
+            curves(groups, ["training/drift"], "iteration"),
+        ),
+        (
+            "reliability",
+            "Reliability on the test set." + first,
+            _each(groups, _bins, panels.reliability),
+        ),
+        (
+            "entropy",
+            "Predictive entropy." + first,
+            _each(groups, lambda g: g.runs[0].entropy, _entropy),
+        ),
+        (
+            "distances",
+            "Distance to the reference posterior, a dot for each seed.",
+            _distances(groups),
+        ),
+        (
+            "coefficients",
+            "Posterior means and 95% credible intervals." + first,
+            _coefficients(groups),
+        ),
+        ("labels", "The clients' labels, at the first seed.", _labels(groups)),
+    ]
+    return ((name, caption, figure) for name, caption, figure in every if figure is not None)
+
+
+def _each(
+    groups: list[Group], select: Callable[[Group], Any], draw: Callable[[Axes, Any, str], None]
+) -> Figure | None:
+    having = [group for group in groups if select(group)][:_MOST_PANELS]
+    if not having:
+        return None
+    figure, every = grid(len(having), share=True)
+    for axes, group in zip(every, having, strict=True):
+        draw(axes, select(group), colour_of(group.sampler))
+        axes.set_title(literal(textwrap.fill(group.label, 44)), fontsize="medium")
+    return figure
+
+
+def _bins(group: Group) -> dict[str, list[float]] | None:
+    return group.runs[0].record.get("reliability")
+
+
+def _entropy(axes: Axes, histograms: dict[str, list[float]], colour: str) -> None:
+    edges = histograms["edges"]
+    axes.stairs(histograms["test"], edges, fill=True, color=colour, alpha=0.6, label="test set")
+    if "unfamiliar" in histograms:
+        axes.stairs(histograms["unfamiliar"], edges, color="black", lw=1.3, label="unfamiliar")
+    axes.set(
+        xlabel="predictive entropy (nats)",
+        ylabel="share of the inputs",
+        yscale="log",
+        ylim=(1e-4, 4),
+    )
+    axes.legend(frameon=False, fontsize="small", ncols=2, loc="upper right")
+
+
+def _distances(groups: list[Group]) -> Figure | None:
+    having = [group for group in groups if all("hpd_error" in run.metrics for run in group.runs)]
+    if not having:
+        return None
+    figure, every = grid(2, share=True)
+    figure.set_size_inches(9, 1.6 + 0.4 * len(having))
+    labels = {"hpd_error": "relative error of the 95% HPD threshold", "w2": "$W_2$ (units of x)"}
+    for axes, (key, label) in zip(every, labels.items(), strict=True):
+        for row, group in enumerate(having):
+            values = [run.metrics[key] for run in group.runs]
+            axes.plot(values, [row] * len(values), "o", color=colour_of(group.sampler), alpha=0.7)
+        axes.set(xlabel=label, xscale="log", ylim=(len(having) - 0.5, -0.5))
+        axes.set_yticks(range(len(having)), [literal(group.label) for group in having])
+    floor = np.mean([run.metrics["w2_floor"] for group in having for run in group.runs])
+    every[1].axvline(
+        floor, color="0.4", ls="--", label="$W_2$ between two samples of the reference"
+    )
+    shared_legend(figure)
+    return figure
+
+
+def _coefficients(groups: list[Group]) -> Figure | None:
+    tables = [
+        (g, g.runs[0].coefficients[:_MOST_COEFFICIENTS]) for g in groups if g.runs[0].coefficients
+    ]
+    if not (tables := tables[:_MOST_PANELS]):
+        return None
+    outputs = {row["output"] for _, table in tables for row in table}
+
+    def name(row: dict[str, Any]) -> str:
+        return f"{row['output']}: {row['feature']}" if len(outputs) > 1 else row["feature"]
+
+    names = list(dict.fromkeys(name(row) for _, table in tables for row in table))
+    figure, (axes,) = grid(1)
+    figure.set_size_inches(8, 1.6 + len(names) * (0.2 + 0.1 * len(tables)))
+    for turn, (group, table) in enumerate(tables):
+        y = [names.index(name(row)) + 0.7 * ((turn + 0.5) / len(tables) - 0.5) for row in table]
+        mean, low, high = ([row[key] for row in table] for key in ("mean", "low", "high"))
+        axes.hlines(y, low, high, color=colour_of(group.sampler))
+        axes.plot(
+            mean,
+            y,
+            "osD^v<>"[turn % 7],
+            ms=4,
+            color=colour_of(group.sampler),
+            label=literal(group.label),
+        )
+    axes.axvline(0, color="0.7", lw=0.8, zorder=0)
+    axes.set_yticks(range(len(names)), [literal(own[:60]) for own in names])
+    axes.set(
+        ylim=(len(names) - 0.5, -0.5), xlabel="coefficient (for each unit of the model's input)"
+    )
+    shared_legend(figure)
+    return figure
+
+
+def _labels(groups: list[Group]) -> Figure | None:
+    records = {
+        describe(
+            {k: v for k, v in g.shown.items() if k.startswith(("partition.", "data."))}
+        ): g.runs[0].record
+        for g in reversed(groups)
+        if g.runs[0].record.get("label_counts")
+    }
+    if not (shown := sorted(records.items(), key=lambda item: item[0])[:_MOST_PANELS]):
+        return None
+    figure, every = grid(len(shown))
+    for axes, (title, record) in zip(every, shown, strict=True):
+        panels.label_counts(axes, record["label_counts"], record["classes"])
+        axes.set_title(literal(textwrap.fill(title, 44)), fontsize="medium")
+    return figure

@@ -1,0 +1,125 @@
+"""Runs, grouped by the settings in which they differ."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+from fedlangevin.report.style import rank_of, title_of
+from fedlangevin.settings import flatten
+
+_INCIDENTAL = {
+    "seed",
+    "device",
+    "experiment",
+    "run.log_every",
+    "run.checkpoint_every",
+    "run.peer_timeout",
+    "warm_start.cache",
+}
+_PATHS = ("data.root", "data.file", "warm_start.file", "evaluation.reference")
+_FOLLOWERS = (
+    "sampler._target_",
+    "model._target_",
+    "run.burn_in",
+    "run.thinning",
+    "sampler.q_c",
+    "sampler.batch_size",
+    "warm_start.batch_size",
+    "sampler.step_size",
+)
+"""Left out of labels where the other settings determine them."""
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """What a report needs of one run folder."""
+
+    name: str
+    record: dict[str, Any]
+    metrics: dict[str, Any]
+    history: list[dict[str, float]]
+    entropy: dict[str, list[float]] | None = None
+    coefficients: list[dict[str, Any]] | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        flat = flatten(self.record["config"])
+        return {
+            k: str(v) if isinstance(v, list) else v for k, v in flat.items() if k not in _INCIDENTAL
+        }
+
+    @property
+    def seed(self) -> int:
+        return self.record["config"]["seed"]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Runs that differ only in their seed."""
+
+    runs: list[RunSummary]
+    shown: dict[str, Any]
+    """The settings that tell it from the other groups, besides the sampler."""
+
+    @property
+    def sampler(self) -> str:
+        return str(self.runs[0].settings["sampler.name"])
+
+    @property
+    def variant(self) -> str:
+        return describe(self.shown)
+
+    @property
+    def label(self) -> str:
+        return ", ".join(filter(None, [title_of(self.sampler), self.variant]))
+
+
+def short_name(key: str) -> str:
+    return key.removeprefix("sampler.").removeprefix("run.").removesuffix(".name")
+
+
+def shown_value(key: str, value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:g}"
+    return "" if value is None else PurePath(value).name if key in _PATHS else str(value)
+
+
+def describe(settings: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{short_name(key)}={shown_value(key, value)}"
+        for key, value in settings.items()
+        if value is not None
+    )
+
+
+def split_by(runs: Iterable[RunSummary], keys: Sequence[str]) -> dict[tuple, list[RunSummary]]:
+    parts = defaultdict(list)
+    for run in runs:
+        settings = run.settings
+        parts[tuple(settings.get(key) for key in keys)].append(run)
+    return parts
+
+
+def grouped(runs: list[RunSummary]) -> list[Group]:
+    """A setting that only some samplers have differs only if it does among those."""
+    every = [run.settings for run in runs]
+    keys = list(dict.fromkeys(key for settings in every for key in settings))
+    differing = [
+        k for k in keys if len({s[k] for s in every if k in s}) > 1 and k != "sampler.name"
+    ]
+    parts = split_by(runs, ["sampler.name", *differing])
+    for follower in _FOLLOWERS:
+        others = [key for key in differing if key != follower]
+        if len(split_by(runs, ["sampler.name", *others])) == len(parts):
+            differing = others
+    groups = [
+        Group(sorted(own, key=lambda run: run.seed), {k: own[0].settings.get(k) for k in differing})
+        for own in parts.values()
+    ]
+    return sorted(groups, key=lambda g: ([_order(v) for v in g.shown.values()], rank_of(g.sampler)))
+
+
+def _order(value: Any) -> tuple[float, str]:
+    return (value, "") if isinstance(value, int | float) else (float("-inf"), str(value))

@@ -1,0 +1,103 @@
+"""New answers from stored draws, without sampling."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from fedlangevin.data.dataset import Examples
+from fedlangevin.errors import InputError
+from fedlangevin.metrics.classification import scores_under_shares
+from fedlangevin.metrics.uncertainty import auroc
+from fedlangevin.potentials.predictor import ModelAverage
+from fedlangevin.report.tables import write_csv
+from fedlangevin.runs import files
+from fedlangevin.runs.evaluation.reference import read_reference
+from fedlangevin.runs.stored import StoredPosterior
+
+_MEASURES = ("entropy", "mutual_information")
+_HISTOGRAM_BINS = 30
+
+
+def rescore(
+    stored: StoredPosterior,
+    test: Examples,
+    reference: Path | None,
+    unfamiliar: Tensor | None,
+    output: Path,
+) -> dict[str, Any]:
+    """Write the scores, and what they are made of, into `output`."""
+    classes, likelihood = stored.record["classes"], stored.predictor.likelihood
+    if classes is None and (reference is not None or unfamiliar is not None):
+        raise InputError("A reference and an unfamiliar set are for classifiers: leave them out.")
+    compared = None if reference is None else read_reference(reference, test, len(classes))
+    average = stored.average(test.inputs, test.targets)
+    metrics = average.scores() | {"draws": average.count // stored.record["config"]["chains"]}
+    output.mkdir(parents=True, exist_ok=True)
+    files.write_array(output / "predictions.npy", average.prediction().numpy())
+    if compared is not None:
+        metrics |= compared.compare(average.prediction())
+    if classes is not None:
+        sets = {"test": likelihood.uncertainty(average.averages())}
+        metrics |= {name: float(sets["test"][name].mean()) for name in _MEASURES}
+        if unfamiliar is not None:
+            sets["unfamiliar"] = likelihood.uncertainty(stored.average(unfamiliar).averages())
+            metrics |= _separation(sets["test"], sets["unfamiliar"])
+            before = (_at_warm_start(stored, inputs) for inputs in (test.inputs, unfamiliar))
+            metrics |= files.prefixed("warm_start_", _separation(*before))
+        files.write_json(output / "entropy.json", _histograms(sets, len(classes)))
+        write_csv(_by_client(stored, average.prediction(), test.targets), output / "clients.csv")
+    files.write_json(output / "metrics.json", metrics)
+    return metrics
+
+
+def predictions_table(stored: StoredPosterior, inputs: Tensor) -> pd.DataFrame:
+    """A row for each input: the prediction and its uncertainty."""
+    parts = stored.predictor.likelihood.uncertainty(stored.average(inputs).averages())
+    columns: dict[str, Any] = {}
+    if (classes := stored.record["classes"]) is not None:
+        probabilities = parts.pop("probabilities")
+        columns["prediction"] = [classes[index] for index in probabilities.argmax(1)]
+        columns |= {
+            f"p({name})": p.numpy() for name, p in zip(classes, probabilities.T, strict=True)
+        }
+    for name, values in parts.items():
+        outputs = values.reshape(len(inputs), -1).T
+        columns |= {name + f"_{i}" * (len(outputs) > 1): v.numpy() for i, v in enumerate(outputs)}
+    return pd.DataFrame(columns)
+
+
+def _separation(familiar: dict[str, Tensor], unfamiliar: dict[str, Tensor]) -> dict[str, float]:
+    means = {f"unfamiliar_{name}": float(unfamiliar[name].mean()) for name in _MEASURES}
+    # Rounded, or a single draw's mutual information would be ranked by its rounding errors.
+    return means | {
+        f"auroc_{name}": auroc(
+            familiar[name].round(decimals=12), unfamiliar[name].round(decimals=12)
+        )
+        for name in _MEASURES
+    }
+
+
+def _at_warm_start(stored: StoredPosterior, inputs: Tensor) -> dict[str, Tensor]:
+    start, _ = files.read_tensors(stored.folder.start_file)
+    average = ModelAverage(stored.predictor, inputs)
+    average.add(start["x"], start["statistics"])
+    return stored.predictor.likelihood.uncertainty(average.averages())
+
+
+def _histograms(sets: dict[str, dict[str, Tensor]], classes: int) -> dict[str, list[float]]:
+    edges = torch.linspace(0, math.log(classes) + 1e-9, _HISTOGRAM_BINS + 1, dtype=torch.float64)
+    counts = {name: torch.histogram(own["entropy"], edges).hist for name, own in sets.items()}
+    return {"edges": edges.tolist()} | {name: (c / c.sum()).tolist() for name, c in counts.items()}
+
+
+def _by_client(stored: StoredPosterior, probabilities: Tensor, labels: Tensor) -> pd.DataFrame:
+    rows = [
+        {"client": client, "training_examples": sum(counts)}
+        | scores_under_shares(probabilities, labels, torch.tensor(counts) / sum(counts))
+        for client, counts in enumerate(stored.record["label_counts"])
+    ]
+    return pd.DataFrame(rows)

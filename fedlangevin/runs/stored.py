@@ -1,0 +1,127 @@
+"""A run folder's draws, with the model that turns them into predictions."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fedlangevin.data import encoding as encodings
+from fedlangevin.data.dataset import refuse_not_finite
+from fedlangevin.devices import choose_device
+from fedlangevin.errors import InputError
+from fedlangevin.models import specification
+from fedlangevin.potentials import likelihoods
+from fedlangevin.potentials.predictor import ModelAverage, Predictor
+from fedlangevin.randomness import seeded_globally
+from fedlangevin.runs import files
+from fedlangevin.runs.folder import RunFolder
+
+LikelihoodLike = likelihoods.Likelihood | Callable[[Tensor, Tensor], Tensor]
+
+
+class StoredPosterior:
+    """The arguments are those of `load_run`. The model is built when it is first needed."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        *,
+        model: nn.Module | None = None,
+        likelihood: LikelihoodLike | None = None,
+        trust: bool = False,
+        burn_in: int = 0,
+        device: str = "auto",
+    ) -> None:
+        self.folder, self.record = folder, folder.record()
+        self._module, self._likelihood, self._trust = model, likelihood, trust
+        self._burn_in, self._device = burn_in, device
+
+    @cached_property
+    def encoding(self) -> encodings.Encoding:
+        if "encoding" not in self.record:
+            raise InputError("This run sampled Gaussian clients: it has draws, but no model.")
+        return encodings.from_json(self.record["encoding"])
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        record, blank = self.record, self.encoding.blank()
+        likelihood = self._likelihood or likelihoods.from_json(record["likelihood"])
+        predictor = Predictor(
+            self._module if self._module is not None else self._build_module(),
+            likelihoods.as_likelihood(likelihood),
+            blank,
+            pixels=self.encoding.pixels,
+            engine=_portable(record["engine"]),
+            precision=record["precision"],
+            device=choose_device(self._device),
+        )
+        shapes = {name: list(shape) for name, shape in predictor.model.parameters.shapes.items()}
+        if list(shapes.items()) != list(record["parameters"].items()):
+            raise InputError(
+                "This model's trainable parameters differ from those that the run sampled: "
+                "build it as before, and freeze the same parts."
+            )
+        predictor.model.load_fixed(
+            files.under("fixed.", files.read_tensors(self.folder.start_file)[0])
+        )
+        return predictor
+
+    def _build_module(self) -> nn.Module:
+        described = self.record["config"]["model"]
+        if "_target_" not in described:
+            raise InputError(
+                "This run sampled your own module: pass it, load_run(path, model=...)."
+            )
+        if (
+            foreign := specification.targets(described) - specification.BUILT_IN
+        ) and not self._trust:
+            raise InputError(
+                f"This run's model is {', '.join(sorted(foreign))}, which is imported only if you "
+                "ask: pass model=... or trust=True to load_run, or --trust on the command line."
+            )
+        with seeded_globally(0):
+            return specification.build_model(described, self.encoding.shape, self.record["classes"])
+
+    def encode(self, inputs: Any) -> Tensor:
+        encoded = self.encoding.encode(inputs)
+        refuse_not_finite(encoded, "The input")
+        return encoded
+
+    def average(self, inputs: Tensor, targets: Tensor | None = None) -> ModelAverage:
+        if targets is not None:
+            self.predictor.check_targets(targets)
+        average = ModelAverage(self.predictor, inputs, targets)
+        for x, statistics in self.draws():
+            average.add(x, statistics)
+        return average
+
+    def _shards(self) -> Iterator[tuple[files.Tensors, Tensor]]:
+        found = False
+        for shard in self.folder.draws.shards(at_least=self._expected_draws()):
+            kept = shard["iteration"][0] > self._burn_in
+            if kept.any():
+                found = True
+                yield shard, kept
+        if not found:
+            remedy = "lower the burn-in" if self._burn_in else f"the run is {self.record['status']}"
+            raise InputError(
+                f"{self.folder.path} has no draw after iteration {self._burn_in}: {remedy}."
+            )
+
+    def _expected_draws(self) -> int:
+        return self.folder.metrics().get("draws", 0) if self.record["status"] == "finished" else 0
+
+    def draws(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for shard, kept in self._shards():
+            for x in shard["x"][:, kept].unbind(1):
+                yield x, shard["statistics"]
+
+    def read(self, name: str) -> Tensor:
+        return torch.cat([shard[name][:, kept] for shard, kept in self._shards()], 1)
+
+
+def _portable(engine: str) -> str:
+    """The compiled engine needs a CPU and a compiler; `auto` takes it wherever it has both."""
+    return "auto" if engine == "compiled" else engine

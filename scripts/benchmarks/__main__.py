@@ -1,0 +1,30 @@
+import argparse
+
+import torch
+
+from benchmarks import iterations, whole_runs
+from fedlangevin.devices import choose_device
+
+PARTS = {
+    "runs": whole_runs.whole_runs,  # First: a child's peak memory starts at its parent's.
+    "lenet": iterations.lenet,
+    "resnet": iterations.resnet,
+    "gaussian": iterations.gaussian,
+    "libraries": iterations.libraries,
+}
+
+parser = argparse.ArgumentParser("scripts/benchmark", description="Run it on an idle machine.")
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of: {', '.join(PARTS)}")
+parser.add_argument("--device", default="auto")
+parser.add_argument("--turns", type=int, default=11, help="how often each contender is timed")
+arguments = parser.parse_args()
+if unknown := set(arguments.parts) - set(PARTS):
+    parser.error(f"there is no part {unknown.pop()}")
+device = choose_device(arguments.device)
+torch.manual_seed(0)
+print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads.")
+print(f"{'':62}{'median':>8} {'(quartiles)':16}target")
+for name, part in PARTS.items():
+    if name in arguments.parts or not arguments.parts:
+        for result in part(device, arguments.turns):
+            print(result, flush=True)

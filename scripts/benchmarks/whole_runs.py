@@ -1,0 +1,91 @@
+"""Memory and bookkeeping, from whole runs of the command in processes of their own."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from benchmarks.iterations import images
+from benchmarks.timing import Result
+
+_DEFAULT_LENGTH = 100_000
+
+
+class Cost(NamedTuple):
+    gigabytes: float
+    """The peak of the host's resident memory."""
+    sampling: float
+    bookkeeping: float
+    """Seconds from the end of the warm start to the metrics, less those of sampling."""
+
+
+def whole_runs(device: torch.device, turns: int) -> Iterator[Result]:
+    """Each run is made once: memory varies little, and the times are only a check on growth."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        for name, count, colour in (
+            ("mnist", 60_000, False),
+            ("tenth", 6000, False),
+            ("cifar", 50_000, True),
+        ):
+            train, test = images(count, colour), images(200 if colour else 10_000, colour)
+            arrays = {
+                "x_train": train.inputs,
+                "y_train": train.targets,
+                "x_test": test.inputs,
+                "y_test": test.targets,
+            }
+            np.savez(
+                folder / f"{name}.npz",
+                allow_pickle=False,
+                **{k: v.numpy() for k, v in arrays.items()},
+            )
+
+        def cost(data: str, *overrides: str) -> Cost:
+            return _cost(folder, f"data.file={folder / data}.npz", f"device={device}", *overrides)
+
+        short, long = (cost("mnist", f"run.iterations={n}") for n in (2000, 20_000))
+        few = ("run.iterations=100", "sampler.p_c=0.2", "run.thinning=20")
+        vr = cost("mnist", "sampler=vr_fald_star", *few)
+        many, tenth = cost("mnist", "partition.clients=200", *few), cost("tenth", *few)
+        resnet = cost(
+            "cifar", "model=resnet20", "sampler.batch_size=16", "run.iterations=4", "sampler.p_c=1"
+        )
+    # Draws, log points and checkpoints are as many at any length; the rest grows with it.
+    growth = max(0.0, long.bookkeeping - short.bookkeeping) / 18_000
+    bookkeeping = long.bookkeeping + growth * (_DEFAULT_LENGTH - 20_000)
+    share = 100 * bookkeeping / (bookkeeping + long.sampling * _DEFAULT_LENGTH / 20_000)
+    detail = f"{short.bookkeeping:.1f} s in 2,000 iterations, {long.bookkeeping:.1f} s in 20,000"
+    yield Result("Evaluation, logs, draws, checkpoints: % of 100,000 of FALD", share, "≤ 5", detail)
+    yield Result("Sampling time: 20,000 iterations / 2,000", long.sampling / short.sampling)
+    yield Result("Memory: 20,000 iterations / 2,000", long.gigabytes / short.gigabytes, "≤ 1.05")
+    yield Result("Memory: 200 clients / 20", many.gigabytes / short.gigabytes, "≤ 10")
+    yield Result("Memory: 60,000 examples / 6,000", short.gigabytes / tenth.gigabytes, "≤ 10")
+    yield Result("Memory in GB: LeNet5, MNIST's size", max(vr.gigabytes, long.gigabytes), "≤ 2")
+    yield Result("Memory in GB: ResNet-20, CIFAR-10's size", resnet.gigabytes, "≤ 4")
+
+
+def _cost(scratch: Path, *overrides: str) -> Cost:
+    run = Path(tempfile.mkdtemp(dir=scratch))
+    shared = "data=arrays model=lenet5 partition=label_skew partition.clients=20 warm_start=none"
+    sampler = ["sampler=fald", "sampler.step_size=1e-9", f"hydra.run.dir={run}"]
+    command = [sys.executable, "-m", "fedlangevin", *shared.split(), *sampler, *overrides]
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(command, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            log.seek(0)
+            sys.exit(log.read())
+    sampling = json.loads((run / "metrics.json").read_text())["sampling_seconds"]
+    began, ended = (
+        (run / name).stat().st_mtime for name in ("warm_start.safetensors", "metrics.json")
+    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Cost(usage.ru_maxrss * unit / 1e9, sampling, ended - began - sampling)
