@@ -18,7 +18,7 @@ def choose_device(name: str, turn: int = 0) -> torch.device:
         if not torch.backends.mps.is_available():
             raise InputError("device=mps is not available on this machine: use device=auto.")
         return torch.device("mps")
-    index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", turn % max(gpus, 1)))
+    index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK") or turn % max(gpus, 1))
     if index >= gpus:
         raise InputError(
             f"device={name} needs GPU {index}, but torch sees {gpus} CUDA device(s). "

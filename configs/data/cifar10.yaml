@@ -10,7 +10,7 @@ data:
 chains: 10
 run:
   iterations: 10000
-  thinning: ${tenth:${run.iterations}}
+  thinning: ${fraction:${run.iterations},10}
 warm_start:
   epochs: 400
   learning_rate: 0.2

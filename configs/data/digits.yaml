@@ -3,7 +3,7 @@ data:
   name: digits
   validation_fraction: 0.1
 run:
-  iterations: 5000
+  iterations: 2500
 warm_start:
   epochs: 150
   learning_rate: 0.03

@@ -13,6 +13,6 @@ sampler:
   p_c: 0.2
   q_c: ${.p_c}
   local_steps: 5
-  step_scale: ${if_paper:${.step_size},0.1}
+  step_scale: ${unless_number:${.step_size},0.1}
 tuned:
   others: {step_size: paper}

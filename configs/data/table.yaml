@@ -5,18 +5,18 @@ defaults:
 
 data:
   name: table
-chains: 4
+chains: 8
 partition:
   clients: 10
 prior:
   variance: 4.0
 run:
   iterations: 40000
-  thinning: 40
+  thinning: ${fraction:${run.iterations},500}
 sampler:
   p_c: 0.2
-  q_c: 0.1
+  step_scale: ${unless_number:${.step_size},2.0}
 warm_start:
-  epochs: 50
+  epochs: 20
 tuned:
   others: {batch_size: 16}

@@ -23,7 +23,7 @@ CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if
 
 _PATHS = ("data.root", "data.file", "warm_start.file", "warm_start.cache", "evaluation.reference")
 _OPTIONAL_SECTIONS = ("sampler", "warm_start", "data", "partition", "model", "likelihood", "prior")
-_LONGEST_FOLDER = 180
+_LONGEST_FOLDER = 240
 
 
 def job_folder(overrides: Iterable[str]) -> str:
@@ -46,8 +46,8 @@ def job_folder(overrides: Iterable[str]) -> str:
 def register_resolvers() -> None:
     resolvers: dict[str, Callable[..., Any]] = {
         "job_folder": job_folder,
-        "tenth": lambda count: max(1, count // 10) if isinstance(count, int) else None,
-        "if_paper": lambda step_size, scale: scale if step_size == "paper" else 1.0,
+        "fraction": lambda count, parts: max(1, count // parts) if isinstance(count, int) else None,
+        "unless_number": lambda step, scale: scale if isinstance(step, str) else 1.0,
     }
     for name, resolver in resolvers.items():
         OmegaConf.register_new_resolver(name, resolver, replace=True)

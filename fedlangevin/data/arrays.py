@@ -119,8 +119,8 @@ def _classes(y: np.ndarray, file: str) -> list[str]:
     seen = np.unique(_whole_labels(y, file))
     if len(seen) < 2 or seen[-1] >= 2 * len(seen):
         raise InputError(
-            f"{file} has {len(seen)} different label(s), the largest {seen.max(initial=0)}. Number at "
-            "least two classes from 0; for regression, add likelihood=gaussian."
+            f"{file} has {len(seen)} different label(s), the largest {seen.max(initial=0)}. "
+            "Number at least two classes from 0; for regression, add likelihood=gaussian."
         )
     return [str(label) for label in range(seen[-1] + 1)]
 

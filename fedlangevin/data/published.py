@@ -10,14 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from fedlangevin.data.arrays import arrays
 from fedlangevin.data.dataset import Dataset, Examples
 from fedlangevin.data.encoding import DigitsEncoding, ImageEncoding, as_tensor
-from fedlangevin.data.partitions import hold_out
 from fedlangevin.errors import InputError, first_line
-from fedlangevin.randomness import generator
 
 _DIGITS = [str(digit) for digit in range(10)]
 _IDX_FILES = [
@@ -32,11 +31,20 @@ _DOWNLOAD_TIMEOUT = 30
 def digits(test_fraction: float = 0.2, seed: int = 0) -> Dataset:
     """scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak), at 28×28."""
     from sklearn.datasets import load_digits
+    from sklearn.model_selection import train_test_split
 
     images, labels = load_digits(return_X_y=True)
     encoding = DigitsEncoding((1, 28, 28), "uint8", (0.3,), (0.32,))
     examples = Examples(encoding.encode(images), torch.from_numpy(labels).long())
-    train, test = hold_out(len(examples), test_fraction, generator(seed, "test split"))
+    # Stratified: with 36 test images a digit, chance would make the classes uneven.
+    try:
+        train, test = train_test_split(
+            np.arange(len(labels)), test_size=test_fraction, random_state=seed, stratify=labels
+        )
+    except ValueError as error:
+        raise InputError(
+            f"data.test_fraction={test_fraction} leaves out some digit: give 0.01 to 0.99."
+        ) from error
     return Dataset(examples[train], examples[test], encoding, _DIGITS)
 
 

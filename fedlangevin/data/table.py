@@ -109,8 +109,8 @@ def _classes(cells: Cells, target: str) -> list[str]:
     if len(counts) < 2 or len(counts) > min(_MOST_CLASSES, max(_FEW, len(labels) // 4)):
         raise InputError(
             f"{cells.sheet.source}: column {target!r} has {len(counts)} different value(s), which "
-            "cannot be classes. Choose another data.target; for regression, add likelihood=gaussian "
-            "likelihood.noise_std=NUMBER model=linear."
+            "cannot be classes. Choose another data.target; for regression, add "
+            "likelihood=gaussian likelihood.noise_std=NUMBER model=linear."
         )
     if len(counts) > 2 and counts.iloc[-1] == 1:
         lone = counts.index[-1]

@@ -49,7 +49,9 @@ def resnet20(
     if norm not in ("batch", "group"):
         raise InputError(f"model.norm={norm} is not valid: give batch or group.")
     channels, _, _ = _image_shape("resnet20", input_shape, smallest=1)
-    network = resnet20_cifar10(outputs, in_channels=channels)
+    network = resnet20_cifar10(in_channels=channels)
+    if outputs != network.output.out_features:
+        network.output = nn.Linear(network.output.in_features, outputs)
     # The same mean as its 8×8 pooling on CIFAR-10, for images of any size.
     network.features.final_pool = nn.AdaptiveAvgPool2d(1)
     if norm == "group":

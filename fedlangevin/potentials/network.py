@@ -86,7 +86,8 @@ class NetworkPotential(Potential):
         if not self.statistics.numel():
             return self
         training = copy.copy(self)
-        training.engine = self.predictor.engine_for(self.predictor.model.with_batch_statistics())
+        model, name = self.predictor.model.with_batch_statistics(), self.engine.name
+        training.engine = self.predictor.engine_for(model, name if name == "loop" else "auto")
         training.statistics = self.statistics[:1, :0]
         return training
 

@@ -57,8 +57,9 @@ class Job:
                 return self._sample(stop)
             except OSError as error:
                 raise FedLangevinError(
-                    f"Cannot write {error.filename or self.folder.path}: {error.strerror}. The last "
-                    f"checkpoint is whole. Mend that, and continue with resume={self.folder.path}."
+                    f"Cannot write {error.filename or self.folder.path}: {error.strerror}. "
+                    "The last checkpoint is whole. Mend that, and continue with "
+                    f"resume={self.folder.path}."
                 ) from error
             except torch.OutOfMemoryError as error:
                 raise FedLangevinError(

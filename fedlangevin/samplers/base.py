@@ -17,6 +17,7 @@ from fedlangevin.randomness import Stream
 
 _AUTO_STEP = 0.1
 """γL under `step_size=auto`: a twentieth of the limit of stability, for a bias of a few percent."""
+_LOOK_AHEAD = 1000
 
 
 @dataclass(kw_only=True, eq=False)
@@ -138,6 +139,13 @@ class LangevinSampler(Sampler):
 
     def private_noise(self, x: Tensor) -> Tensor:
         return self.private("noise").normal_like(self.iteration, x)
+
+    def stable_step_size(self, x: Tensor) -> float:
+        """A network that fits all its data is nearly flat, so also look where the noise leads."""
+        h = super().stable_step_size(x)
+        variance = 1 / (self.potential.prior_precision + 1 / (2 * h * _LOOK_AHEAD))
+        noise = self.shared("look ahead").normal_like(0, x)
+        return min(h, super().stable_step_size(x + math.sqrt(self.temperature * variance) * noise))
 
     def current_step_size(self) -> float:
         periods = self.iteration / self.step_period

@@ -29,17 +29,24 @@ def restore_state(sampler: Sampler, tensors: dict[str, Tensor], numbers: dict[st
     """Start a bound sampler from a saved state."""
     tensors = {name: value.to(sampler.potential.device) for name, value in tensors.items()}
     sampler.start(tensors["x"][:, :1], tensors["statistics"], numbers["h"])
-    sampler.x.copy_(tensors.pop("x"))
+    sampler.x.copy_(_own(tensors.pop("x"), sampler))
     sampler.iteration = numbers["iteration"]
     sampler.federation.counts, sampler.federation.drift = numbers["counts"], numbers["drift"]
     for name, value in tensors.items():
         if sampler.optimizer is not None and name.startswith("optimizer."):
             state = sampler.optimizer.state[sampler.x]
-            state[name.removeprefix("optimizer.")] = value.expand_as(sampler.x).clone()
+            state[name.removeprefix("optimizer.")] = (
+                _own(value, sampler).expand_as(sampler.x).clone()
+            )
         else:
             setattr(sampler, name, value)
     if sampler.optimizer is not None:
         sampler.optimizer.param_groups[0]["lr"] = numbers["lr"]
+
+
+def _own(x: Tensor, sampler: Sampler) -> Tensor:
+    local = sampler.potential.local
+    return x if x.shape[1] == 1 else x[:, local.start : local.stop]
 
 
 def _compact(x: Tensor) -> Tensor:

@@ -45,7 +45,9 @@ def measure(potential: Potential, batch_size: int) -> Constants:
         heterogeneity = float(gradients.square().sum(2).mean())
         m, smoothness = float(values.min()), float(values.max())
         spread = float(potential.covariance.trace())
-        return Constants(*potential.means.shape, m, smoothness, heterogeneity, 0, 0, 0, spread)
+        return Constants(
+            potential.clients, potential.dimension, m, smoothness, heterogeneity, 0, 0, 0, spread
+        )
     assert isinstance(potential, NetworkPotential)
     module = potential.predictor.model.module
     if not isinstance(module, Linear) or potential.dimension > _LARGEST_DIMENSION:

@@ -36,7 +36,7 @@ extern "C" void network_gradient(Groups groups, const int64_t* labels, const flo
 
 class _Groups(ctypes.Structure):
     _fields_ = [(name, ctypes.c_void_p) for name in ("x", "inputs")] + [
-        (name, ctypes.c_int64)  # type: ignore[misc]
+        (name, ctypes.c_int64)
         for name in ("stride", "count", "examples", "input_size", "dimension", "threads")
     ]
 

@@ -29,9 +29,8 @@ class GroupedEngine(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._layers = trace(task)
-        if len(self._layers[-1].shape) != 1 or any(
-            len(layer.shape) not in (1, 3) for layer in self._layers
-        ):
+        shapes = [layer.shape for layer in self._layers[1:]]
+        if len(shapes[-1]) != 1 or any(len(shape) not in (1, 3) for shape in shapes):
             raise UnsupportedError("it handles only images and vectors of features")
         self._operations = _operations(self._layers)
         self._last_use = {source: layer for layer in self._layers for source in layer.sources}
@@ -45,6 +44,8 @@ class GroupedEngine(Engine):
 
         if inputs.ndim == 5:
             inputs = inputs.permute(1, 3, 4, 0, 2).flatten(3).contiguous().permute(0, 3, 1, 2)
+        else:
+            inputs = inputs.reshape(groups, inputs.shape[1], -1)
         values = {self._layers[0]: inputs}
         for layer, operation in self._operations.items():
             values[layer] = operation(lookup, *(values[source] for source in layer.sources))

@@ -316,7 +316,8 @@ float cross_entropy(Last& layer, const int64_t* labels, const float* weights, in
   return loss;
 }
 
-template <class Network> Network& workspace() {
+// Static, or the dynamic linker would share one between all the builds of a network.
+template <class Network> static Network& workspace() {
   thread_local auto network = std::make_unique<Network>();
   return *network;
 }

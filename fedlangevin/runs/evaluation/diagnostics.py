@@ -71,6 +71,7 @@ def warning(metrics: dict[str, Any]) -> str | None:
         return None
     return (
         f"The chains have not converged: R-hat is {r_hat:.2f} (at most {MOST_R_HAT} is good) and "
-        f"the effective sample size is {metrics['ess']:.0f} (at least {LEAST_ESS}). Held-out scores "
-        "stand, but do not trust the draws as the exact posterior. Raise run.iterations."
+        f"the effective sample size is {metrics['ess']:.0f} (at least {LEAST_ESS}). Held-out "
+        "scores stand, but do not trust the draws as the exact posterior. "
+        "Raise run.iterations."
     )

@@ -1,0 +1,109 @@
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from torch import nn
+
+from fedlangevin import VRFALDStar
+from fedlangevin.data.images import PixelScale, crop_and_flip
+from fedlangevin.federation import Federation
+from fedlangevin.models import resnet20
+from fedlangevin.potentials.batches import uniform_subsets
+from fedlangevin.potentials.curvature import largest_curvature
+from tests.small_problems import network, random_clients, started, unequal_gaussians
+
+
+def augmented_resnet():
+    torch.manual_seed(0)
+    clients = random_clients((3, 16, 16), augment=True, pixels=True)
+    return network(resnet20((3, 16, 16), 3).double(), clients, pixels=PixelScale((0.5,), (0.3,)))
+
+
+def with_dropout():
+    return network(
+        nn.Sequential(nn.Linear(4, 30), nn.Dropout(), nn.Linear(30, 3)), random_clients((4,))
+    )
+
+
+@given(st.lists(st.integers(1, 30), min_size=1, max_size=5), st.integers(1, 12))
+def test_a_batch_has_no_repeats_within_a_client(sizes, width):
+    uniforms = np.random.default_rng(0).random((len(sizes), 6, width))
+    for size, subsets in zip(sizes, uniform_subsets(uniforms, np.array(sizes)), strict=True):
+        assert subsets.min() >= 0 and subsets.max() < size
+        assert all(len(set(subset[:size])) == min(size, width) for subset in subsets)
+
+
+def test_every_subset_is_equally_likely():
+    subsets = uniform_subsets(np.random.default_rng(0).random((1, 20_000, 3)), np.array([6]))[0]
+    counts = Counter(map(frozenset, subsets.tolist()))
+    assert len(counts) == 20 and stats.chisquare(list(counts.values())).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("make", [augmented_resnet, with_dropout])
+def test_the_two_gradients_cancel_exactly_at_x_equal_to_y(make):
+    sampler = started(VRFALDStar(step_size=1e-6, q_c=1e-12, batch_size=64), make(), chains=2)
+    assert torch.equal(sampler.gradient(sampler.batches(0)), sampler.c.expand_as(sampler.x))
+    # Each batch is all the data, so only the augmentation or the masks tell these apart.
+    first, second = (sampler.potential.gradient(sampler.x, sampler.batches(k)) for k in range(2))
+    assert (first - second).norm() > 1e-3 * first.norm()
+
+
+def test_the_full_gradient_does_not_depend_on_its_chunks(monkeypatch):
+    whole, cut = augmented_resnet(), augmented_resnet()
+    cut.engine.piece = 2
+    monkeypatch.setattr(cut.engine, "capacity", lambda examples: 3)
+    x = whole.predictor.model.initial[0].repeat(2, 1, 1)
+    gradient = whole.full_gradient(x, seed=5)
+    torch.testing.assert_close(cut.full_gradient(x, seed=5), gradient)
+    assert not torch.allclose(whole.full_gradient(x, seed=6), gradient)
+
+
+def test_crop_and_flip_against_slices():
+    image = torch.arange(1, 2 * 5 * 6 + 1, dtype=torch.uint8).view(2, 5, 6)
+    cases = list(itertools.product(range(9), range(9), range(2)))
+    uniforms = (torch.tensor(cases) + 0.5) / torch.tensor([9, 9, 2])
+    padded = nn.functional.pad(image, (4, 4, 4, 4))
+    results = crop_and_flip(image.repeat(len(cases), 1, 1, 1), uniforms)
+    for (down, across, keep), result in zip(cases, results, strict=True):
+        window = padded[:, down : down + 5, across : across + 6]
+        assert torch.equal(result, window if keep else window.flip(2))
+
+
+def test_federated_statistics_are_those_of_the_pooled_data():
+    torch.manual_seed(0)
+    module = nn.Sequential(
+        *(nn.Conv2d(2, 3, 3), nn.BatchNorm2d(3), nn.ReLU(), nn.Flatten()),
+        *(nn.Linear(12, 3), nn.BatchNorm1d(3)),
+    )
+    clients = random_clients((2, 4, 4))
+    potential = network(module, clients)
+    x = potential.predictor.model.initial[0]
+    statistics = potential.estimate_statistics(x[None, None], Federation(3), seed=0)
+    frozen = potential.predictor.outputs(x, statistics[0], clients.examples.inputs)
+    torch.testing.assert_close(
+        frozen.float(), module(clients.examples.inputs), atol=1e-4, rtol=1e-4
+    )
+
+
+def test_power_iteration_finds_the_largest_curvature():
+    gaussians = unequal_gaussians()
+    exact = float(torch.linalg.eigvalsh(gaussians.precisions).max())
+    assert largest_curvature(gaussians, gaussians.mode[None, None], 1, 0) == pytest.approx(exact)
+    torch.manual_seed(0)
+    module = nn.Sequential(nn.Linear(4, 6), nn.ReLU(), nn.Linear(6, 3))
+    clients = random_clients((4,), sizes=(30,))
+    potential = network(module, clients)
+    model, examples = potential.predictor.model, clients.examples
+
+    def value(x):
+        logits = torch.func.functional_call(module, model.parameters.unflatten(x), examples.inputs)
+        return nn.functional.cross_entropy(logits, examples.targets, reduction="sum") + x @ x
+
+    x = model.initial[0]
+    exact = float(torch.linalg.eigvalsh(torch.autograd.functional.hessian(value, x)).abs().max())
+    assert largest_curvature(potential, x[None, None], 32, 0) == pytest.approx(exact, rel=0.15)

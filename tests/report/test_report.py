@@ -1,0 +1,66 @@
+import json
+import re
+import statistics
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from fedlangevin import load_run
+from fedlangevin.cli import report
+
+
+def test_a_tree_of_runs_is_grouped_and_failures_are_listed(blobs, command):
+    command("-m", blobs, "sampler=fald,sgld seed=0,1,2 hydra.sweep.dir=tree/sweep")
+    command(blobs, "sampler=fald sampler.tau=0 hydra.run.dir=tree/other")
+    command(blobs, "sampler=fald seed=3 sampler.step_size=1e4 hydra.run.dir=tree/blown", status=3)
+    killed = next(Path("tree/sweep").glob("*sgld*seed=2/run.json"))
+    killed.write_text(json.dumps(json.loads(killed.read_text()) | {"status": "running"}))
+    Path("tree/broken").mkdir()
+    Path("tree/broken/run.json").write_text("{")
+    said = command("tree", entry=report.main)
+    rows = pd.read_csv("tree/report.csv")
+    assert rows.groupby("sampler")["runs"].apply(list).to_dict() == {
+        "FALD": [1, 3],
+        "SGLD": [2],
+        "warm start": [3],
+    }
+    scores = [load_run(path).metrics["nll"] for path in Path("tree/sweep").glob("*sampler=fald*")]
+    fald = rows[(rows["sampler"] == "FALD") & (rows["tau"] == 1)].iloc[0]
+    assert (fald["nll"], fald["nll_std"]) == pytest.approx(
+        (statistics.mean(scores), statistics.stdev(scores))
+    )
+    for text in (
+        said,
+        *(Path(f"tree/report.{kind}").read_text("utf-8") for kind in ("md", "tex", "html", "csv")),
+    ):
+        assert all(word in text for word in ("diverged", "unfinished", "unreadable"))
+    sources = re.findall(r'(?:src|href)="(.{5})', Path("tree/report.html").read_text("utf-8"))
+    assert len(sources) >= 7 and set(sources) == {"data:"}
+
+
+def test_a_user_s_text_stays_text(patients, command):
+    text = (
+        Path("patients.csv")
+        .read_text("utf-8")
+        .replace("former", r"$\bad{$")
+        .replace("relapsed", "$^$")
+    )
+    Path("patients.csv").write_text(text, "utf-8")
+    for name in ("=a<b>_&|", "plain"):
+        command(
+            patients,
+            f"run.iterations=200 chains=1 sampler.name='{name}' hydra.run.dir=tree/{name[-1] == 'n'}",
+        )
+    command("tree", entry=report.main)
+    written = {
+        kind: Path(f"tree/report.{kind}").read_text("utf-8")
+        for kind in ("html", "md", "tex", "csv")
+    }
+    assert "=a&lt;b&gt;_&amp;|" in written["html"] and "<b>" not in written["html"]
+    assert r"=a\<b\>\_\&\|" in written["md"] and "'=a<b>" in written["csv"]
+    assert r"=a\textless{}b\textgreater{}\_\&\textbar{}" in written["tex"]
+
+
+def test_an_empty_tree_is_refused(command):
+    assert "no run" in command(".", entry=report.main, status=2)

@@ -1,0 +1,140 @@
+"""Real processes on loopback, started as torchrun starts them."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from fedlangevin import load_run
+from fedlangevin.federation import World
+
+SETTINGS = (
+    "data=sites data.root=sites partition.clients=7 model=mlp model.hidden=[5] chains=2 device=cpu "
+    "sampler.p_c=0.3 sampler.q_c=0.1 sampler.step_size=1e-3 sampler.batch_size=4 "
+    "warm_start.epochs=4 warm_start.cache=null run.peer_timeout=60"
+)
+
+
+def write_sites(root, clients):
+    Path(root).mkdir(parents=True)
+    for index, name in [*((c, f"client_{c}") for c in clients), (9, "test")]:
+        random = np.random.default_rng(index)
+        y = random.integers(1 + index % 3, size=3 + 4 * index)
+        np.savez(Path(root, name), x=random.standard_normal((len(y), 4)) + np.eye(3, 4)[y], y=y)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def start_ranks(count, overrides, folders=None):
+    port = free_port()
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(count),
+        "OMP_NUM_THREADS": "1",
+    }
+    if sys.platform == "linux":
+        shared["GLOO_SOCKET_IFNAME"] = "lo"
+    return [
+        subprocess.Popen(
+            [sys.executable, "-m", "fedlangevin", *overrides.split()],
+            env=os.environ | shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)},
+            cwd=folders[rank] if folders else None,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for rank in range(count)
+    ]
+
+
+def finish(ranks, status=0):
+    try:
+        outputs = [rank.communicate(timeout=240)[0] for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    assert [rank.returncode for rank in ranks] == [status] * len(ranks), outputs
+    assert "Traceback" not in "".join(outputs)
+    return outputs
+
+
+def assert_same_chain(one, other):
+    first, second = load_run(one), load_run(other)
+    torch.testing.assert_close(first.samples(), second.samples(), atol=2e-4, rtol=0)
+    for key in ("rounds", "bytes_up", "warm_start_bytes_up", "nll", "step_size"):
+        assert first.metrics[key] == pytest.approx(second.metrics[key], rel=1e-4)
+
+
+def test_three_ranks_with_only_their_own_files_give_the_one_process_chain(command):
+    settings = (
+        f"{SETTINGS} sampler.tau=0.5 sampler.step_size=auto run.iterations=100 hydra.run.dir=run"
+    )
+    write_sites("sites", range(7))
+    command(settings)
+    for rank, own in enumerate([range(2), range(2, 4), range(4, 7)]):
+        write_sites(f"machine{rank}/sites", own)
+    finish(start_ranks(3, settings, [f"machine{rank}" for rank in range(3)]))
+    assert_same_chain("run", "machine0/run")
+    assert not Path("machine1/run").exists() and not Path("machine2/run").exists()
+
+
+def test_torchrun_on_two_ranks(blobs, command):
+    settings = f"{blobs} sampler=fald sampler.tau=0 warm_start.cache=null"
+    command(settings, "hydra.run.dir=alone")
+    port = free_port()
+    torchrun = (
+        f"-m torch.distributed.run --master-addr=127.0.0.1 --master-port={port} --nproc-per-node=2"
+    )
+    subprocess.run(
+        [sys.executable, *f"{torchrun} -m fedlangevin {settings}".split()], check=True, timeout=240
+    )
+    (folder,) = Path("outputs/arrays").iterdir()
+    assert_same_chain("alone", folder)
+
+
+def test_a_killed_rank_ends_the_job_and_another_number_of_ranks_resumes_it(command):
+    settings = f"{SETTINGS} model.engine=loop run.iterations=600 run.checkpoint_every=10"
+    write_sites("sites", range(7))
+    command(settings, "hydra.run.dir=alone")
+    ranks = start_ranks(3, f"{settings} hydra.run.dir=run")
+    while ranks[0].poll() is None and not Path("run/draws").exists():
+        time.sleep(0.01)
+    ranks[1].kill()
+    ranks[1].communicate()
+    assert all("lost contact" in output for output in finish([ranks[0], ranks[2]], status=1))
+    assert "Resuming at iteration" in finish(start_ranks(2, "resume=run"))[0]
+    assert_same_chain("alone", "run")
+
+
+@pytest.mark.parametrize("choice", ["sampler=sgld", "warm_start=pooled"])
+def test_what_cannot_run_on_several_ranks_says_so(choice, blobs, command, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", "0")
+    for name, stand_in in {
+        "init_process_group": None,
+        "destroy_process_group": None,
+        "get_rank": 0,
+        "get_world_size": 2,
+        "broadcast": None,
+    }.items():
+        monkeypatch.setattr(torch.distributed, name, lambda *a, answer=stand_in, **k: answer)
+    assert "cannot run on several ranks" in command(blobs, choice, status=2)
+
+
+def test_nothing_crosses_between_rounds(blobs, command, monkeypatch):
+    crossings = []
+    monkeypatch.setattr(World, "sum", lambda self, value: crossings.append(value.numel()) or value)
+    command(blobs, "warm_start=none sampler.step_size=1e-3 sampler.p_c=0.2 hydra.run.dir=run")
+    # Before sampling, the clients' sizes and their data's digests; then d numbers at each round.
+    assert crossings == [7, 7] + [10] * load_run("run").metrics["rounds"]

@@ -1,0 +1,144 @@
+"""The manual's commands and snippets run, shortened, on stand-ins for the data."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from PIL import Image
+
+from fedlangevin.cli import evaluate, main, plan, report
+from fedlangevin.cli.config import CONFIGS
+from fedlangevin.settings import flatten
+from tests.data.test_readers import write_idx
+from tests.runs.test_ranks import write_sites
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OTHER_COMMANDS = {
+    "fedlangevin-evaluate": evaluate.main,
+    "fedlangevin-plan": plan.main,
+    "fedlangevin-report": report.main,
+}
+SHORT = "warm_start.epochs=1 partition.clients=3 sampler.p_c=1 sampler.batch_size=2 run.thinning=2 device=cpu"
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def stand_ins():
+    shutil.copytree(ROOT / "docs/examples", "docs/examples")
+    for name in ("MNIST", "FashionMNIST"):
+        write_idx(f"data/{name}/raw", compress=False)
+    write_sites("sites", range(3))
+    random, y = np.random.default_rng(0), np.arange(12) % 2
+    x = random.integers(256, size=(12, 32, 32, 3), dtype=np.uint8)
+    np.savez("cifar10.npz", x_train=x, y_train=y, x_test=x, y_test=y)
+    np.savez("mine.npz", x=random.standard_normal((12, 4)), y=y)
+    for index, image in enumerate(x):
+        Path("photos", str(y[index])).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image).save(f"photos/{y[index]}/{index}.png")
+    Path("my_package.py").write_text(
+        "import fedlangevin\n\ndef MyNet(input_shape, outputs, width):\n"
+        "    return fedlangevin.models.mlp(input_shape, outputs, [width])\n"
+    )
+
+
+def run_line(words, command):
+    if words[0] == "torchrun":  # tests/runs/test_ranks.py starts real ranks.
+        words = words[words.index("fedlangevin") :]
+    if words[0] in OTHER_COMMANDS:
+        command(*words[1:], entry=OTHER_COMMANDS[words[0]])
+    elif any("launcher" in word for word in words):
+        command(
+            *(word.split(",")[0] for word in words[1:] if word != "-m"),
+            "--cfg job",
+            entry=main.main,
+        )
+    elif any(word.startswith("resume=") for word in words):
+        command(words[1], "run.iterations=70")
+    elif words[0] in ("fedlangevin", "scripts/run"):
+        iterations = 60 if "hydra.run.dir=outputs/first" in words else 4
+        kept = [word for word in words[1:] if not word.startswith("run.iterations")]
+        command(*kept, SHORT, f"run.iterations={iterations}")
+    else:
+        assert (
+            words[0] in ("pip", "git", "cd", "source", "tensorboard") or (ROOT / words[0]).exists()
+        )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_s_commands_run_and_its_links_lead_somewhere(page, stand_ins, command):
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, {})
+        elif language == "yaml" and "my_package" in code:
+            Path("my_configs/model").mkdir(parents=True)
+            Path("my_configs/model/my_net.yaml").write_text(code)
+        elif language == "bash":
+            for line in code.splitlines():
+                run_line(shlex.split(line, comments=True), command)
+    for file, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("name", ["own_model", "own_sampler", "training_loop"])
+def test_an_example_runs_and_is_right(name):
+    made = runpy.run_path(str(ROOT / f"docs/examples/{name}.py"), run_name="__main__")
+    if name == "own_model":
+        assert made["posterior"].predict(made["inputs"])[:2].argmax(1).tolist() == [1, 0]
+    elif name == "own_sampler":
+        assert made["posterior"].samples().mean((0, 1)).tolist() == pytest.approx(
+            [1, -2, 0, 0], abs=0.1
+        )
+    else:
+        assert ((made["mean"] - made["mean"].new_tensor([2, -1])).abs() < 4 * made["std"]).all()
+
+
+def test_a_sampler_takes_one_file_and_one_yaml(blobs, command):
+    shutil.copy(ROOT / "docs/examples/own_sampler.py", ".")
+    Path("mine/sampler").mkdir(parents=True)
+    Path("mine/sampler/partial.yaml").write_text(
+        dict(blocks(ROOT / "docs/architecture.md"))["yaml"]
+    )
+    said = command("--config-dir mine", blobs, "sampler=partial sampler.share=0.8")
+    assert "sampler.p_c does not apply to sampler=partial" in said and "60 rounds" in said
+
+
+def test_every_setting_is_in_the_manual():
+    config = yaml.safe_load((CONFIGS / "config.yaml").read_text())
+    keys = flatten({k: v for k, v in config.items() if k not in ("defaults", "tuned", "hydra")})
+    manual = (ROOT / "docs/settings.md").read_text(encoding="utf-8")
+    assert [key for key in keys if f"`{key}`" not in manual] == []
+
+
+def test_reproduce_ends_in_a_report_and_skips_what_is_finished():
+    """With the environment that runs the tests standing in for the script's own."""
+    shutil.copytree(ROOT / "scripts", "scripts")
+    Path("scripts/environment").write_text(
+        f'ready() {{ PATH="{Path(sys.executable).parent}:$PATH"; }}'
+    )
+    line = [
+        "scripts/reproduce",
+        "titanic",
+        "seed=0",
+        "run.iterations=300",
+        "evaluation.reference=null",
+    ]
+    said = [subprocess.run(line, capture_output=True, text=True, check=True) for _ in range(2)]
+    assert [done.stderr.count("is finished") for done in said] == [0, 3]
+    assert Path("outputs/reproduce/titanic/table/report.html").exists()

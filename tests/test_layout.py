@@ -1,0 +1,28 @@
+import ast
+from pathlib import Path
+
+import fedlangevin
+
+PACKAGE = Path(fedlangevin.__file__).parent
+TOP_DOWN = (
+    "__main__ __init__ cli api runs report theory samplers potentials models data metrics "
+    "optim federation randomness devices settings errors"
+).split()
+
+
+def test_imports_point_down_and_only_the_commands_know_hydra():
+    for path in PACKAGE.rglob("*.py"):
+        layer = Path(path.relative_to(PACKAGE).parts[0]).stem
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    top, *rest = f"{getattr(node, 'module', alias.name)}.{alias.name}".split(".")
+                    assert layer == "cli" or top not in ("hydra", "omegaconf"), path
+                    if top == "fedlangevin":
+                        assert TOP_DOWN.index(rest[0]) >= TOP_DOWN.index(layer), path
+
+
+def test_every_public_name_loads():
+    assert [
+        getattr(fedlangevin, name).__name__ for name in fedlangevin.__all__
+    ] == fedlangevin.__all__
