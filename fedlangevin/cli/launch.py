@@ -83,6 +83,8 @@ def _claimed(
             stack.enter_context(folder.locked())
             if resume is not None and folder.holds_run():
                 record = folder.record()
+                if resume != "auto" and not folder.checkpoint_file.exists():
+                    record["status"] = "interrupted"  # That is how damaged draws are made again.
             else:
                 folder.refuse_to_overwrite()
             stack.enter_context(messages.log_to_file(folder.path / "run.log"))

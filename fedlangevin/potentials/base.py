@@ -27,6 +27,8 @@ class Potential(ABC):
     prior_precision: float
     statistics: Tensor
     """Each chain's frozen normalisation statistics, `[chains, s]`; s is 0 for most models."""
+    loss: tuple[Tensor, Tensor] | None = None
+    """Weighted losses and their weights, from the first mini-batch since this was last cleared."""
 
     @property
     def clients(self) -> int:
@@ -58,10 +60,6 @@ class Potential(ABC):
     @abstractmethod
     def pooled(self) -> "Potential":
         """The same U, with all the data on one client."""
-
-    def latest_loss(self) -> float | None:
-        """The mean negative log-likelihood on the latest mini-batch, where there is one."""
-        return None
 
     def for_training(self) -> "Potential":
         """The same U for an optimiser: batch normalisation uses each batch's own statistics."""

@@ -29,7 +29,6 @@ class NetworkPotential(Potential):
         self.dimension = predictor.model.parameters.size
         self.prior_precision = 1 / prior_variance
         self.statistics = predictor.model.initial[1][None].to(self.device)
-        self._latest: tuple[Tensor, Tensor] | None = None
 
     def batches(self, seed: int, chains: int, size: int) -> Batches:
         return Batches(
@@ -49,14 +48,8 @@ class NetworkPotential(Potential):
         statistics = self.statistics[:, None].expand(chains, clients, -1).flatten(0, 1)
         prior = self.prior_precision / self.clients
         gradient, losses = self.engine.gradient(x, statistics, batch, prior)
-        self._latest = losses, batch.weights
+        self.loss = self.loss or (losses, batch.weights)
         return gradient.unflatten(0, (chains, clients))
-
-    def latest_loss(self) -> float | None:
-        if self._latest is None:
-            return None
-        losses, weights = self._latest
-        return float(losses.sum() / weights.sum())
 
     def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
         total = x.expand(-1, len(self.local), -1).flatten(0, 1)

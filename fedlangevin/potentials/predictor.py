@@ -70,7 +70,8 @@ class Predictor:
     @torch.no_grad()
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
         """One draw's outputs for all the inputs, in float64 on the host."""
-        x, statistics = x.to(self.device), statistics.to(self.device)
+        # Copies, since a matrix product's rounding can depend on where its operands lie in memory.
+        x, statistics = x.to(self.device, copy=True), statistics.to(self.device, copy=True)
         piece = self.engine.piece
         parts = []
         for chunk in inputs.split(piece * self.engine.capacity(piece)):

@@ -108,8 +108,9 @@ class Recorder:
             self.loop.guard(sampler.x)
         before = self.history[-1] if self.history else {"iteration": 0, "seconds": 0.0}
         speed = (sampler.iteration - before["iteration"]) / (self.loop.seconds - before["seconds"])
+        loss = sampler.potential.loss
         training = {
-            "loss": sampler.potential.latest_loss(),
+            "loss": None if loss is None else float(loss[0].sum() / loss[1].sum()),
             "potential": self._potential,
             "drift": sampler.federation.take_drift(),
             "step_size": sampler.current_step_size(),

@@ -58,6 +58,7 @@ class Sampler(ABC):
 
     def advance(self) -> Tensor | None:
         """Take one iteration. Returns the server's point, `[chains, 1, d]`, at a round."""
+        self.potential.loss = None
         self.step()
         self.iteration += 1
         return self.server_point() if self.is_round(self.iteration - 1) else None

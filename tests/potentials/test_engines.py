@@ -149,7 +149,7 @@ def test_one_large_batch_is_cut_up_without_a_change():
     auto, loop = (network(module, clients, engine=name) for name in ("auto", "loop"))
     x, batch = loop.predictor.model.initial[0][None, None], loop.batches(0, 1, 96)(0)
     assert_near(auto.gradient(x, batch), loop.gradient(x, batch))
-    assert auto.latest_loss() == pytest.approx(loop.latest_loss(), rel=1e-5)
+    assert float(auto.loss[0]) == pytest.approx(float(loop.loss[0]), rel=1e-5)
 
 
 def test_without_a_compiler_auto_falls_back(monkeypatch, caplog):
