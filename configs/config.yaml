@@ -91,6 +91,8 @@ partition:
 model:
   engine: auto
   precision: full
+  hidden: null
+  norm: null
 
 likelihood:
   noise_std: null

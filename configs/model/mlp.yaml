@@ -1,3 +1,2 @@
 name: mlp
 _target_: fedlangevin.models.mlp
-hidden: [100]

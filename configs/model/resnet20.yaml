@@ -1,3 +1,2 @@
 name: resnet20
 _target_: fedlangevin.models.resnet20
-norm: batch

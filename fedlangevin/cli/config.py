@@ -67,6 +67,10 @@ def plain(composed: DictConfig) -> dict[str, Any]:
         raise InputError(f"A setting has no value ({first_line(error)}). Give it one.") from error
     del config["tuned"]
     settings.check(**config)
+    model = config["model"]
+    is_own = not str(model["_target_"]).startswith("fedlangevin.")
+    if is_own and (CONFIGS / "model" / f"{model.setdefault('name', 'mlp')}.yaml").exists():
+        model["name"] = model["_target_"]  # The name was that of the model that it replaces.
     for key in _PATHS:
         section, name = key.split(".")
         if config[section][name] is not None and (name, config[section][name]) != (
@@ -101,11 +105,7 @@ class Choices:
     def __getitem__(self, key: str) -> Any:
         section, _, name = key.partition(".")
         self._used.add(key)
-        if name:
-            return self.config[section][name]
-        if section in _OPTIONAL_SECTIONS:
-            self._used |= settings.flatten({section: self.config[section]}).keys()
-        return self.config[section]
+        return self.config[section][name] if name else self.config[section]
 
     def arguments(self, section: str, function: Callable[..., Any]) -> dict[str, Any]:
         """The section's settings that the function names."""

@@ -1,5 +1,6 @@
 """From the config's data, partition and model to a problem."""
 
+import inspect
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +19,7 @@ from fedlangevin.data.table import table
 from fedlangevin.data.titanic import titanic
 from fedlangevin.errors import InputError
 from fedlangevin.federation import World
-from fedlangevin.models.specification import build_model
+from fedlangevin.models.specification import build_model, resolve
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.potentials.likelihoods import Categorical, Gaussian, Likelihood
 from fedlangevin.randomness import generator
@@ -61,7 +62,7 @@ def build_problem(
                 "data.augment crops and flips images, and this data has none: turn it off."
             )
         clients = replace(clients, augment=True)
-    model = choices["model"]
+    model = _model_section(choices)
     problem = network_problem(
         lambda: build_model(model, encoding.shape, classes),
         clients,
@@ -139,6 +140,14 @@ def _partition(choices: Choices, dataset: Dataset) -> list[np.ndarray]:
     random = generator(choices["seed"], "partition")
     options = choices.arguments("partition", partitions.RULES[rule])
     return partitions.partition(rule, dataset.train.targets.numpy(), random, **options)
+
+
+def _model_section(choices: Choices) -> dict[str, Any]:
+    """`hidden` and `norm` are listed for all models, and reach one only if set and taken."""
+    section = choices.config["model"]
+    taken = inspect.signature(resolve(section["_target_"])).parameters
+    idle = [key for key in ("hidden", "norm") if section.get(key) is None or key not in taken]
+    return {key: choices[f"model.{key}"] for key in section if key not in idle}
 
 
 def _likelihood(choices: Choices) -> Likelihood:

@@ -20,6 +20,8 @@ Rows = dict[int, list[str]]
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
+# Zero-width characters go, and full-width ones become ASCII. NFKC would also make 10² into 102.
+_PLAIN = {0x200B: None, 0xFEFF: None} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Sheet:
 
 def canonical(text: object) -> str:
     """The same for spellings that differ only in letter case, spaces or Unicode form."""
-    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", str(text)))
+    visible = unicodedata.normalize("NFC", str(text)).translate(_PLAIN)
     return " ".join(visible.split()).casefold()
 
 

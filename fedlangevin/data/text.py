@@ -20,17 +20,32 @@ _MARKS = [
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     """What the file's mark says; else UTF-16 or UTF-8 if it is that; else Windows-1252."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if encoding is None and b"\0" in content[:4096]:
-        even, odd = content[0:4096:2].count(0), content[1:4096:2].count(0)
+    even, odd = content[0:4096:2].count(0), content[1:4096:2].count(0)
+    if encoding is None and 8 * (even + odd) > len(content[:4096]):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(candidate)
-        except (UnicodeDecodeError, LookupError):
-            continue
-        if "\0" in text:
-            break
-        if candidate == "cp1252" and encoding is None:
-            log.info("%s is not UTF-8, so it is read as Windows-1252.", path)
-        return text.rstrip("\x1a")
-    raise InputError(f"{path} is not text in {encoding or 'a known encoding'}: save it as UTF-8.")
+    try:
+        text = content.decode(encoding or _unmarked_encoding(content, path))
+    except (UnicodeDecodeError, LookupError) as error:
+        raise InputError(f"Cannot decode {path} ({error}): save it as UTF-8.") from error
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, row {line}: a NUL byte is not text. Save the file as UTF-8.")
+    return text.rstrip("\x1a")
+
+
+def _unmarked_encoding(content: bytes, path: Path) -> str:
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError as error:
+        lenient = content.decode("utf-8", "replace")
+        stray = lenient.count("\ufffd")
+        if sum(character > "\x7f" for character in lenient) - stray > 2 * stray:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, row {line}: a byte is not UTF-8, as the rest is. Type that cell again."
+            ) from error
+        log.warning(
+            "%s is not UTF-8, and is read as Windows-1252; data.encoding names another.", path
+        )
+        return "cp1252"
+    return "utf-8"

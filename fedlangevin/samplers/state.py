@@ -27,7 +27,9 @@ def save_state(sampler: Sampler) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 def restore_state(sampler: Sampler, tensors: dict[str, Tensor], numbers: dict[str, Any]) -> None:
     """Start a bound sampler from a saved state."""
-    tensors = {name: value.to(sampler.potential.device, copy=True) for name, value in tensors.items()}
+    tensors = {
+        name: value.to(sampler.potential.device, copy=True) for name, value in tensors.items()
+    }
     sampler.start(tensors["x"][:, :1], tensors["statistics"], numbers["h"])
     sampler.x.copy_(_own(tensors.pop("x"), sampler))
     sampler.iteration = numbers["iteration"]

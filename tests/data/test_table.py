@@ -20,6 +20,7 @@ SAVED = {
     "Windows-1252": CLEAN.encode("cp1252"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "quoted decimal commas": re.sub(r"(\d+)\.(\d)", r'"\1,\2"', CLEAN).encode(),
+    "full-width digits": CLEAN.replace("7", "７").encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
     "CRLF": CLEAN.replace("\n", "\r\n").encode(),
     "title": ("Trial 7, outcome by site\noutcome\n\n" + CLEAN).encode(),
@@ -117,6 +118,10 @@ def test_an_identifier_under_any_name_is_left_out_aloud(cells, caplog):
         (CLEAN.replace("bmi", "AGE", 1), "two columns are named 'age'"),
         (CLEAN.replace("outcome", "result", 1), "no column 'outcome'.*result"),
         ("", "is empty"),
+        (
+            CLEAN.encode() + b"1401,Lyon\xe9,50,20.0,never,drug,recovered",
+            "row 402: a byte is not UTF-8",
+        ),
     ],
     ids=lambda value: value[:30] if len(value) < 60 else "",
 )

@@ -14,7 +14,7 @@ def test_a_tree_of_runs_is_grouped_and_failures_are_listed(blobs, command):
     command("-m", blobs, "sampler=fald,sgld seed=0,1,2 hydra.sweep.dir=tree/sweep")
     command(blobs, "sampler=fald sampler.tau=0 hydra.run.dir=tree/other")
     command(blobs, "sampler=fald seed=3 sampler.step_size=1e4 hydra.run.dir=tree/blown", status=3)
-    killed = next(Path("tree/sweep").glob("*sgld*seed=2/run.json"))
+    killed = next(Path("tree/sweep").glob("*sgld*seed=2*/run.json"))
     killed.write_text(json.dumps(json.loads(killed.read_text()) | {"status": "running"}))
     Path("tree/broken").mkdir()
     Path("tree/broken/run.json").write_text("{")
