@@ -4,10 +4,26 @@ from pathlib import Path
 import fedlangevin
 
 PACKAGE = Path(fedlangevin.__file__).parent
-TOP_DOWN = (
-    "__main__ __init__ cli api runs report theory samplers potentials models data metrics "
-    "optim federation randomness devices settings errors"
-).split()
+TOP_DOWN = [
+    "__main__",
+    "__init__",
+    "cli",
+    "api",
+    "runs",
+    "report",
+    "theory",
+    "samplers",
+    "potentials",
+    "models",
+    "data",
+    "metrics",
+    "optim",
+    "federation",
+    "randomness",
+    "devices",
+    "settings",
+    "errors",
+]
 
 
 def test_imports_point_down_and_only_the_commands_know_hydra():

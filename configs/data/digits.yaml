@@ -8,6 +8,6 @@ warm_start:
   epochs: 150
   learning_rate: 0.03
 tuned:
-  others: {step_size: 5.0e-6}
+  others: {step_size: 2.0e-6}
   psgld: {step_size: 1.0e-7}
   fsgld: {step_size: 1.0e-6}

@@ -57,7 +57,6 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
             seed=config["seed"],
             folder=folder,
             config=choices.used(overridden),
-            overridden=overridden,
             world=world,
         )
         try:

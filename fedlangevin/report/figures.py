@@ -15,15 +15,15 @@ from fedlangevin.report.panels import literal
 from fedlangevin.report.style import colour_of, grid, shared_legend
 
 _SCORES = (
-    "posterior/mse",
-    "posterior/mean_error",
-    "posterior/w2",
-    "test/tv",
-    "test/nll",
-    "test/accuracy",
-    "test/ece",
-    "test/brier",
-    "test/rmse",
+    "average/mse",
+    "average/mean_error",
+    "average/w2",
+    "average/tv",
+    "average/nll",
+    "average/accuracy",
+    "average/ece",
+    "average/brier",
+    "average/rmse",
 )
 _MOST_PANELS = 12
 _MOST_COEFFICIENTS = 40

@@ -15,8 +15,6 @@ from torch.utils.tensorboard.summary import image
 
 from fedlangevin.settings import flatten
 
-_LEADING = ("sampler.name", "sampler.step_size", "sampler.p_c", "sampler.temperature", "seed")
-
 
 class Board:
     """Writes as it is called: torch's writer has a thread, from which a full disk cannot be told.
@@ -45,21 +43,18 @@ class Board:
             image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC"), iteration
         )
 
-    def settings(self, config: dict[str, Any], overridden: list[str], metrics: list[str]) -> None:
-        """Fill the HParams tab. Its first columns are what the command line changed."""
+    def settings(self, config: dict[str, Any]) -> None:
+        """Fill the HParams tab.
+
+        It shows first the settings that differ between runs, and the curves that come first in the
+        alphabet: hence the name `average/`.
+        """
         values = {
             key: value if isinstance(value, int | float | str) else str(value)
             for key, value in flatten(config).items()
             if value is not None and not key.endswith("_target_")
         }
-        columns = dict.fromkeys([*overridden, *_LEADING, *values])
-        self._write(
-            hparams.hparams_config_pb(
-                [hparams.HParam(name) for name in columns], [hparams.Metric(tag) for tag in metrics]
-            ),
-            0,
-        )
-        self._write(hparams.hparams_pb(values, trial_id=None), 0)
+        self._write(hparams.hparams_pb(values), 0)
 
     def close(self) -> None:
         self._writer.close()

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import shutil
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -41,7 +41,6 @@ class Job:
     folder: RunFolder
     config: dict[str, Any]
     """Stored, and shown in TensorBoard; nothing here acts on it."""
-    overridden: list[str] = field(default_factory=list)
     world: World = ALONE
 
     def run(self) -> dict[str, float]:
@@ -136,7 +135,7 @@ class Job:
             checkpoint.save(tensors, {"sampler": own[1], "recorder": kept[1]})
 
         self.folder.update(step_size=sampler.h)
-        recorder.open(self.config, self.overridden)
+        recorder.open(self.config)
         with contextlib.closing(recorder.board), contextlib.closing(loop.rounds(save)) as rounds:
             try:
                 for point in rounds:

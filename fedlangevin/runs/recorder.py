@@ -31,13 +31,11 @@ class Recorder:
         self._potential: float | None = None
         self._figure_time = time.monotonic()
 
-    def open(self, config: dict[str, Any], overridden: list[str]) -> None:
+    def open(self, config: dict[str, Any]) -> None:
         """Bring the folder back to this recorder's state, and start TensorBoard's events."""
         self.folder.draws.rewind(self._rounds_after_burn_in // rounds_per_draw(self.sampler))
         self.board = Board(self.folder.path)
-        self.board.settings(
-            config, overridden, [*self.evaluator.headline, "communication/bytes_up"]
-        )
+        self.board.settings(config)
         description = self.problem.description
         if description.get("label_counts"):
             figure = panels.alone(
@@ -129,5 +127,5 @@ class Recorder:
     def _draw_reliability(self) -> None:
         if (bins := self.evaluator.reliability()) is not None:
             figure = panels.alone(panels.reliability, bins)
-            self.board.figure("test/reliability", figure, self.sampler.iteration)
+            self.board.figure("average/reliability", figure, self.sampler.iteration)
         self._figure_time = time.monotonic()

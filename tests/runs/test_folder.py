@@ -55,9 +55,9 @@ def test_a_run_folder_holds_what_the_manual_says(blobs, command):
     logits = [torch.nn.functional.pad(x @ w[:8].view(2, 4).T + w[8:], (1, 0)) for w in draws]
     torch.testing.assert_close(run.predict(x).float(), torch.stack(logits).softmax(2).mean(0))
     tags = EventAccumulator("run").Reload().Tags()
-    assert set(tags["images"]) == {"clients/labels", "test/reliability"}
+    assert set(tags["images"]) == {"clients/labels", "average/reliability"}
     assert {
-        *("test/ece", "validation/nll", "latest_draw/brier", "training/loss", "training/drift"),
+        *("average/ece", "validation/nll", "latest_draw/brier", "training/loss", "training/drift"),
         *("training/step_size", "training/iterations_per_second", "communication/bytes_up"),
     } < set(tags["scalars"])
     assert "session_start_info" in "".join(

@@ -12,9 +12,6 @@ from fedlangevin.runs.files import Tensors
 class Evaluator(ABC):
     """Points are `[chains, d]`. Its memory does not grow with their number."""
 
-    headline: tuple[str, ...]
-    """The curves by which TensorBoard compares a sweep."""
-
     def baseline(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
         """The metrics of the warm start."""
         return {}

@@ -16,8 +16,6 @@ from fedlangevin.runs.files import Tensors, prefixed
 class MomentEvaluator(Evaluator):
     """Uses every round after burn-in; thinning decides only what is stored."""
 
-    headline = ("posterior/mse", "posterior/mean_error", "posterior/w2")
-
     def __init__(self, potential: GaussianPotential) -> None:
         self.potential = potential
         self.stationary: tuple[Tensor, Tensor] | None = None
@@ -36,7 +34,7 @@ class MomentEvaluator(Evaluator):
         return {"potential": whole.value(x[:, None]).flatten().cpu()}
 
     def curves(self) -> dict[str, float]:
-        return prefixed("posterior/", self._scores()) if self._rounds else {}
+        return prefixed("average/", self._scores()) if self._rounds else {}
 
     def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
         """Standard errors come from the spread between the chains."""

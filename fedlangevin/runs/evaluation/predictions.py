@@ -20,6 +20,7 @@ from fedlangevin.runs.files import Tensors, prefixed, under
 _POTENTIAL_EXAMPLES = 2048
 """A network's trace of U is estimated on a fixed sample of this size."""
 _TRACED_PREDICTIONS = 16
+_CURVES = {"test": "average/", "validation": "validation/"}
 _PREFIXES = {"test": "", "validation": "validation_"}
 
 
@@ -37,11 +38,6 @@ class PredictionEvaluator(Evaluator):
         training = potential.data.examples
         rows = generator(seed, "trace").permutation(len(training))[:_POTENTIAL_EXAMPLES]
         self._sample = training if self._is_linear else training[rows]
-        scores = ("accuracy", "ece", "brier", "nll") if self._classifies else ("nll",)
-        self.headline = (
-            *(f"test/{score}" for score in scores if "test" in held_out),
-            *(["validation/nll"] if "validation" in held_out else []),
-        )
 
     def baseline(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
         averages = self._new_averages()
@@ -72,7 +68,7 @@ class PredictionEvaluator(Evaluator):
         curves = prefixed("latest_draw/", self._latest)
         for name, average in self._averages.items():
             if average.count:
-                curves |= prefixed(f"{name}/", self._scores(name, average))
+                curves |= prefixed(_CURVES[name], self._scores(name, average))
         return curves
 
     def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
