@@ -26,7 +26,10 @@ OTHER_COMMANDS = {
     "fedlangevin-plan": plan.main,
     "fedlangevin-report": report.main,
 }
-SHORT = "warm_start.epochs=1 partition.clients=3 sampler.p_c=1 sampler.batch_size=2 run.thinning=2 device=cpu"
+SHORT = (
+    "warm_start.epochs=1 partition.clients=3 sampler.p_c=1 sampler.batch_size=2 "
+    "run.thinning=2 device=cpu"
+)
 
 
 def blocks(page):

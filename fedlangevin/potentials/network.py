@@ -128,7 +128,7 @@ class NetworkPotential(Potential):
         crops = self._crops(seed, chains)
         seeds = self._dropout_seeds(seed, chains)
         work = torch.arange(chains * len(owners), device=self.device)
-        capacity = self.engine.capacity(rows.shape[1])
+        capacity = self.engine.capacity(rows.shape[1]) * self.engine.side_by_side()
         for start in range(0, len(work), capacity):
             chunk = slice(start, start + capacity)
             chain, piece = work[chunk] // len(owners), work[chunk] % len(owners)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fedlangevin.federation import Federation
 from fedlangevin.samplers.base import Sampler
 
 
@@ -39,7 +40,8 @@ class SGD(Sampler):
             self.cycle.last_epoch = self.iteration  # A resumed run has a new scheduler.
             self.cycle.step()
         else:
-            self.statistics = self.target.estimate_statistics(self.x, self.federation, self.seed)
+            federation = Federation(1) if self.pools_data else self.federation
+            self.statistics = self.target.estimate_statistics(self.x, federation, self.seed)
 
     def communicate(self) -> None:
         """Pooled data needs no communication."""

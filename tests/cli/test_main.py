@@ -101,7 +101,8 @@ def test_a_sweep_s_folders_are_flat_and_distinct():
 
 def test_joblib_s_jobs_train_their_warm_start_once(blobs):
     done = fedlangevin(
-        f"-m {blobs} hydra/launcher=parallel sampler=fald,sgld hydra.sweep.dir=sweep warm_start.epochs=500"
+        f"-m {blobs} hydra/launcher=parallel sampler=fald,sgld hydra.sweep.dir=sweep "
+        "warm_start.epochs=500"
     )
     assert done.returncode == 0 and len(list(Path("sweep").glob("*/metrics.json"))) == 2
     assert done.stderr.count("already trained") == 1
@@ -157,7 +158,8 @@ def test_a_table_gives_the_laplace_posterior_with_no_tuning(patients, command):
 def test_gaussian_clients_from_a_file(command):
     np.savez("c.npz", means=[[0.0], [3.0]], covariances=[[[1.0]], [[0.5]]])
     command(
-        "experiment=gaussian data.file=c.npz run.iterations=3000 sampler.step_scale=0.5 hydra.run.dir=run"
+        "experiment=gaussian data.file=c.npz run.iterations=3000 sampler.step_scale=0.5 "
+        "hydra.run.dir=run"
     )
     run = load_run("run")
     metrics = run.metrics
@@ -171,7 +173,8 @@ def test_gaussian_clients_from_a_file(command):
 
 def test_fald_s_simulation_matches_its_exact_law_at_the_paper_s_size(command):
     command(
-        "experiment=gaussian sampler=fald sampler.schedule=periodic sampler.step_scale=0.5 chains=20 run.iterations=3000 hydra.run.dir=run"
+        "experiment=gaussian sampler=fald sampler.schedule=periodic "
+        "sampler.step_scale=0.5 chains=20 run.iterations=3000 hydra.run.dir=run"
     )
     metrics = load_run("run").metrics
     assert abs(metrics["trace"] - metrics["exact_trace"]) < 4 * metrics["trace_se"]

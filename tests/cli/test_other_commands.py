@@ -57,7 +57,8 @@ def test_predictions_for_a_new_table_keep_text_as_text(patients, command):
 def test_regression_on_a_table(patients, command):
     command(
         patients,
-        "data.target=age model=linear likelihood=gaussian likelihood.noise_std=12 prior.variance=1e4 run.iterations=500 chains=1 hydra.run.dir=run",
+        "data.target=age model=linear likelihood=gaussian likelihood.noise_std=12 "
+        "prior.variance=1e4 run.iterations=500 chains=1 hydra.run.dir=run",
     )
     assert 9 < fl.load_run("run").metrics["rmse"] < 15
     assert "epistemic_std" in command("run --predict patients.csv", entry=evaluate.main)
@@ -69,7 +70,8 @@ def test_a_folder_of_images(command):
         path.parent.mkdir(parents=True, exist_ok=True)
         Image.new("L", (20, 20), 40 + index + 150 * (index % 2)).save(path)
     command(
-        "data=images data.root=pets data.size=12 partition.clients=2 run.iterations=60 sampler.p_c=0.5 warm_start.epochs=100 hydra.run.dir=run"
+        "data=images data.root=pets data.size=12 partition.clients=2 run.iterations=60 "
+        "sampler.p_c=0.5 warm_start.epochs=100 hydra.run.dir=run"
     )
     command("run --predict pets", entry=evaluate.main)
     written = pd.read_csv("run/evaluation/pets_predictions.csv")

@@ -63,6 +63,19 @@ def test_the_full_gradient_does_not_depend_on_its_chunks(monkeypatch):
     assert not torch.allclose(whole.full_gradient(x, seed=6), gradient)
 
 
+def test_chunks_side_by_side_give_the_same_gradient_and_leave_torch_s_threads(monkeypatch):
+    potential, before = augmented_resnet(), torch.get_num_threads()
+    x, batch = potential.predictor.model.initial[0].repeat(2, 1, 1), potential.batches(0, 2, 4)(0)
+    together = potential.gradient(x, batch)
+    monkeypatch.setattr(potential.engine, "capacity", lambda examples: 1)
+    torch.set_num_threads(3)
+    try:
+        torch.testing.assert_close(potential.gradient(x, batch), together)
+        assert torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_crop_and_flip_against_slices():
     image = torch.arange(1, 2 * 5 * 6 + 1, dtype=torch.uint8).view(2, 5, 6)
     cases = list(itertools.product(range(9), range(9), range(2)))

@@ -50,7 +50,8 @@ def test_a_user_s_text_stays_text(patients, command):
     for name in ("=a<b>_&|", "plain"):
         command(
             patients,
-            f"run.iterations=200 chains=1 sampler.name='{name}' hydra.run.dir=tree/{name[-1] == 'n'}",
+            f"run.iterations=200 chains=1 sampler.name='{name}' hydra.run.dir=tree/{name[-1] "
+            "== 'n'}",
         )
     command("tree", entry=report.main)
     written = {

@@ -48,7 +48,8 @@ def test_a_reference_that_cannot_be_right_is_refused(values, message):
 
 def test_titanic_against_quadrature_and_against_a_run_of_hmc(command):
     said = command(
-        "experiment=titanic sampler=hmc run.iterations=700 sampler.leapfrog_steps=3 hydra.run.dir=hmc"
+        "experiment=titanic sampler=hmc run.iterations=700 sampler.leapfrog_steps=3 "
+        "hydra.run.dir=hmc"
     )
     hmc = fl.load_run("hmc").metrics
     assert hmc["tv"] < 3e-3 and hmc["std_error"] < 0.15 and hmc["hpd_error"] < 1e-3

@@ -85,7 +85,10 @@ def test_gaussian_moments_resume(command, signal_at):
 
 @pytest.mark.parametrize("warm_start", ["federated", "pooled"])
 def test_resume_from_within_the_second_chain_s_warm_start(warm_start, blobs, command, signal_at):
-    settings = f"{blobs} model=mlp chains=2 warm_start={warm_start} warm_start.epochs=15 warm_start.cache=null"
+    settings = (
+        f"{blobs} model=mlp chains=2 warm_start={warm_start} warm_start.epochs=15 "
+        "warm_start.cache=null"
+    )
     command(settings, "hydra.run.dir=whole")
     signal_at(22 if warm_start == "pooled" else 47, signal.SIGINT)
     assert "of the warm start" in command(settings, "hydra.run.dir=parts", status=130)
@@ -164,7 +167,10 @@ def test_truncated_files(blobs, command, signal_at):
 
 
 def test_sigkill_at_random_moments(blobs, command):
-    settings = f"{blobs} run.iterations=2500 run.checkpoint_every=20 warm_start.epochs=300 warm_start.cache=null"
+    settings = (
+        f"{blobs} run.iterations=2500 run.checkpoint_every=20 warm_start.epochs=300 "
+        "warm_start.cache=null"
+    )
     command(settings, "hydra.run.dir=whole")
     moments, record = random.Random(0), Path("parts/run.json")
     for _ in range(3):
@@ -191,7 +197,10 @@ def test_sigkill_at_random_moments(blobs, command):
 
 
 def test_a_diverged_run_stops_soon_and_keeps_what_it_had(command):
-    small = "experiment=gaussian partition.clients=3 data.dimension=2 chains=2 run.burn_in=0 run.thinning=1"
+    small = (
+        "experiment=gaussian partition.clients=3 data.dimension=2 chains=2 run.burn_in=0 "
+        "run.thinning=1"
+    )
     said = command(small, "sampler=lsd sampler.step_size=0.7 hydra.run.dir=run", status=3)
     assert "diverged by iteration" in said and "smaller sampler.step_size" in said
     run = load_run("run")

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from fedlangevin.potentials.batches import Batch
+from fedlangevin.potentials.engines.workers import for_each
 from fedlangevin.potentials.likelihoods import Likelihood
 from fedlangevin.potentials.model import FlatModel
 
-_CPU_CHUNK_BYTES = 32 * 2**20
-"""About a last-level cache: a CPU is fastest when a chunk's activations stay there."""
+_CPU_CHUNK_BYTES = 96 * 2**20
+"""Of all layers' outputs together. Larger chunks leave the cache, and smaller ones waste calls."""
 _LARGEST_PIECE = 256
 
 
@@ -51,11 +52,15 @@ class Engine:
         parameter_bytes = self.model.parameters.size * self.model.dtype.itemsize
         return max(1, self._chunk_bytes // (examples * self.task.example_bytes + parameter_bytes))
 
+    def side_by_side(self) -> int:
+        """How many chunks of a gradient can be at work at once."""
+        return 1
+
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
         raise NotImplementedError
 
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
-        """The outputs with dropout off, for at most `capacity` groups."""
+        """The outputs with dropout off."""
         with self.model.evaluating():
             return self._run(self.model.tensors(x.contiguous(), statistics), inputs)
 
@@ -65,12 +70,18 @@ class Engine:
         """Each group's `prior_precision`·x + Σ_j weight_j ∇nll_j, and Σ_j weight_j nll_j."""
         gradient, losses = x.new_empty(x.shape), x.new_empty(len(x))
         capacity = self.capacity(batch.weights.shape[1])
-        for start in range(0, len(x), capacity):
-            chunk = slice(start, start + capacity)
+
+        def differentiate(chunk: slice) -> None:
+            out = gradient[chunk]
             losses[chunk] = self._differentiate(
-                x[chunk], statistics[chunk], batch.groups(chunk), gradient[chunk]
+                x[chunk], statistics[chunk], batch.groups(chunk), out
             )
-        return gradient.add_(x, alpha=prior_precision) if prior_precision else gradient, losses
+            if prior_precision:
+                out.add_(x[chunk], alpha=prior_precision)
+
+        chunks = [slice(start, start + capacity) for start in range(0, len(x), capacity)]
+        for_each(differentiate, chunks, self.side_by_side())
+        return gradient, losses
 
     def weighted_nll(self, outputs: Tensor, batch: Batch) -> Tensor:
         losses = self.task.likelihood.nll(outputs.flatten(0, 1), batch.targets.flatten(0, 1))

@@ -23,6 +23,7 @@ from fedlangevin.potentials.likelihoods import Categorical
 _MOST_PARAMETERS = 500_000
 _MOST_CHANNELS = 32
 _PART = 32
+_CHUNK_BYTES = 16 * 2**20
 
 _ENTRY_POINTS = """
 using Network = Chain<%s>;
@@ -60,7 +61,7 @@ class CompiledEngine(Engine):
     def capacity(self, examples: int) -> int:
         # Activations never leave the kernels: only inputs and gradients take room.
         floats = examples * math.prod(self._input_shape) + 2 * self.model.parameters.size
-        return max(torch.get_num_threads(), self._chunk_bytes // 2 // (4 * floats))
+        return max(torch.get_num_threads(), _CHUNK_BYTES // (4 * floats))
 
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
         inputs = inputs.contiguous()

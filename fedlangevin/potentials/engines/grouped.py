@@ -35,6 +35,10 @@ class GroupedEngine(Engine):
         self._operations = _operations(self._layers)
         self._last_use = {source: layer for layer in self._layers for source in layer.sources}
 
+    def side_by_side(self) -> int:
+        # Unlike the engines that swap tensors into the module, this one only reads it.
+        return torch.get_num_threads() if self.task.device.type == "cpu" else 1
+
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
         groups = len(inputs)
         varying = {id(self.model.own[name]): tensor for name, tensor in tensors.items()}
@@ -71,6 +75,8 @@ def _operations(layers: list[Layer]) -> dict[Layer, Operation]:
             operations[source], operations[layer] = operations[layer], _relu
         elif type(after) is nn.ReLU and type(before) in (nn.BatchNorm2d, nn.Linear, Add):
             operations[layer] = lambda _, x: x.relu_()
+        elif type(after) is Add and type(before) in (nn.BatchNorm2d, nn.Conv2d):
+            operations[layer] = lambda _, x, y: x.add_(y)
     return operations
 
 
