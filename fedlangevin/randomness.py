@@ -17,6 +17,8 @@ from torch import Tensor
 _STEP_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
 # Takes an int32 strictly inside (−1, 1), also after rounding to float32.
 _INT32_TO_OPEN_UNIT = (1 - 2.0**-24) * 2.0**-31
+# Where a step needs this few numbers, the calls cost more than they do: draw a block of steps.
+_FEW_NUMBERS, _BLOCK = 1024, 64
 _CPU = torch.device("cpu")
 
 
@@ -39,8 +41,10 @@ def seeded_globally(seed: int, device: torch.device = _CPU) -> Iterator[None]:
         devices=[device] if accelerated else [], device_type=device.type if accelerated else "cuda"
     ):
         torch.default_generator.manual_seed(seed)
-        if accelerated:
-            getattr(torch, device.type).manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+        elif device.type == "mps":
+            torch.mps.manual_seed(seed)
         yield
 
 
@@ -53,6 +57,7 @@ class Stream:
         self._local = local
         self._bits = np.random.PCG64DXSM(self._seed)
         self._position = 0
+        self._block_key: tuple[object, ...] = ()
 
     def words(self, step: int, count: int) -> np.ndarray:
         """Random uint64, `[local owners, count]`."""
@@ -71,14 +76,24 @@ class Stream:
 
     def uniform_like(self, step: int, like: Tensor) -> Tensor:
         """Uniform `[chains, local owners, d]`, with the chains, d, type and device of `like`."""
-        return self._centred(step, like).add_(1).div_(2)
+        return self._centred(step, len(like), like).add_(1).div_(2)
 
     def normal_like(self, step: int, like: Tensor) -> Tensor:
         """Standard normal `[chains, local owners, d]`, by the inverse distribution function."""
-        return self._centred(step, like).erfinv_().mul_(math.sqrt(2))
+        chains, d = like.shape[0], like.shape[-1]
+        if chains * self._owners * d > _FEW_NUMBERS:
+            return self._normal(step, chains, like)
+        block, row = divmod(step, _BLOCK)
+        if self._block_key != (key := (block, chains, d, like.dtype, like.device)):
+            self._block = self._normal(block, _BLOCK * chains, like).split(chains)
+            self._block_key = key
+        return self._block[row].clone()
 
-    def _centred(self, step: int, like: Tensor) -> Tensor:
-        shape = (like.shape[0], like.shape[-1])
+    def _normal(self, step: int, rows: int, like: Tensor) -> Tensor:
+        return self._centred(step, rows, like).erfinv_().mul_(math.sqrt(2))
+
+    def _centred(self, step: int, rows: int, like: Tensor) -> Tensor:
+        shape = (rows, like.shape[-1])
         integers = self._int32(step, shape, like.device).transpose(0, 1)
         floats = integers.to(like.dtype, memory_format=torch.contiguous_format)
         return floats.mul_(_INT32_TO_OPEN_UNIT)

@@ -3,6 +3,8 @@ import gc
 import math
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -123,6 +125,52 @@ def test_the_user_s_own_likelihood():
         fl.load_run("run", model=nn.Linear(1, 1)).evaluate(x, counts)
 
 
+class Scaled(nn.Linear):
+    def __init__(self, factor, outputs=2):
+        super().__init__(4, outputs)
+        self.factor = factor
+
+    def forward(self, x):
+        return (self.factor * super().forward(x)).squeeze()
+
+
+def test_the_cache_tells_apart_models_and_likelihoods_that_print_alike():
+    clients = split(*separable())
+    options = SHORT | {"warm_start": fl.FederatedWarmStart(epochs=2, cache="cache")}
+    weighted = [nn.CrossEntropyLoss(torch.tensor([1.0, w]), reduction="none") for w in (2, 3)]
+    for factor, likelihood in [
+        (1, None),
+        (1, None),
+        (-1, None),
+        (1, weighted[0]),
+        (1, weighted[1]),
+    ]:
+        fl.sample(partial(Scaled, factor), clients, fl.SGLD(), likelihood=likelihood, **options)
+    assert len(list(Path("cache").glob("*.safetensors"))) == 4
+
+
+def test_the_automatic_step_with_huge_targets_and_a_squeezed_output():
+    x, _ = separable()
+    posterior = fl.sample(
+        Scaled(1, outputs=1),
+        [(x, 1e6 + 1e5 * x[:, 0])],
+        fl.LSD(),
+        likelihood=fl.Gaussian(1e4),
+        prior_variance=1e12,
+        **SHORT | {"warm_start": None},
+    )
+    curvature = torch.linalg.matrix_norm(nn.functional.pad(x, (0, 1), value=1), 2) ** 2 / 1e8
+    assert posterior.metrics["step_size"] == pytest.approx(0.1 / float(curvature), rel=0.05)
+    assert posterior.predict(x[:1]).shape == (1,)
+
+
+def test_fractions_are_not_cut_to_the_training_inputs_whole_numbers():
+    x, y = separable()
+    posterior = fl.sample(nn.Linear(4, 2), [(x.long(), y)], fl.SGLD(), **SHORT)
+    with pytest.raises(fl.InputError, match="as floats"):
+        posterior.predict(x)
+
+
 def test_resume_and_the_temporary_folder():
     module, clients, sampler = nn.Linear(4, 2), split(*separable()), fl.FALD(p_c=0.5)
     options = SHORT | {"burn_in": 0, "thinning": 2}
@@ -148,6 +196,10 @@ def test_resume_and_the_temporary_folder():
         (nn.Linear(4, 2), lambda x, y: (x[:0], y[:0]), "Client 0 has 0 inputs"),
         (nn.Linear(4, 2).requires_grad_(False), lambda x, y: (x, y), "no parameter"),
         (nn.LSTM(4, 2), lambda x, y: (x, y), "one tensor"),
+        (nn.LazyLinear(2), lambda x, y: (x, y), "lazy"),
+        (nn.Linear(4, 2).bfloat16(), lambda x, y: (x, y), "float32"),
+        (nn.utils.spectral_norm(nn.Linear(4, 2)), lambda x, y: (x, y), "changes its buffer"),
+        (nn.Embedding(50, 2), lambda x, y: (torch.arange(90), y), "out of range"),
     ],
 )
 def test_what_does_not_fit_is_refused(module, spoil, message):

@@ -35,7 +35,7 @@ def job_folder(overrides: Iterable[str]) -> str:
     parts = []
     for override in sorted(overrides):
         key, _, value = override.lstrip("+").partition("=")
-        if key not in ("resume", "warm_start.cache", "data.root") or "," in value:
+        if key not in ("resume", "warm_start.cache"):
             parts.append(
                 f"{key}={Path(value).name}-{tag(value)}" if "/" in value else f"{key}={value}"
             )

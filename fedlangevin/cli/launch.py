@@ -40,7 +40,7 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
         engine = None
         if stored is not None:
             config = _continued(stored["config"], config, overridden, resume == "auto")
-            if stored["status"] == "finished" and config["run"] == stored["config"]["run"]:
+            if stored["status"] == "finished" and config == stored["config"]:
                 log.info("%s is finished. A larger run.iterations lengthens it.", folder.path)
                 return folder.metrics() if world.is_server else {}
             device, engine = choose_device(config["device"], turn), stored.get("engine")
@@ -97,9 +97,9 @@ def _continued(
     if "data" not in stored:
         raise InputError("This run was started from Python: continue it there, with resume=True.")
     flat = settings.flatten(composed)
-    config = resuming.continued(
-        stored, {k: flat[k] for k in (flat if whole else overridden) if k in flat}
-    )
+    following = {"run.burn_in", "run.thinning", "run.log_every"} - set(overridden)
+    asked = [key for key in (flat if whole else overridden) if key in flat and key not in following]
+    config = resuming.continued(stored, {key: flat[key] for key in asked})
     settings.check(**config)
     for target in sorted(_foreign(config) - _foreign(composed)):
         raise InputError(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fedlangevin.errors import FedLangevinError
+from fedlangevin.errors import FedLangevinError, first_line
 
 _LOG = logging.getLogger("fedlangevin")
 
@@ -59,6 +59,13 @@ def without_traceback() -> Iterator[None]:
     except OSError as error:
         report(
             FedLangevinError(f"Cannot use {error.filename or 'a file'}: {error.strerror or error}.")
+        )
+        sys.exit(1)
+    except MemoryError as error:
+        report(
+            FedLangevinError(
+                f"The data does not fit in memory ({first_line(error)}): use less of it."
+            )
         )
         sys.exit(1)
     except KeyboardInterrupt:

@@ -23,6 +23,7 @@ from fedlangevin.models.specification import build_model, resolve
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.potentials.likelihoods import Categorical, Gaussian, Likelihood
 from fedlangevin.randomness import generator
+from fedlangevin.runs.feasibility import require_memory
 from fedlangevin.runs.problem import Problem, gaussian_problem, network_problem
 from fedlangevin.theory.paper_steps import gaussian_step, logistic_step
 
@@ -172,8 +173,10 @@ def _gaussian(choices: Choices, device: torch.device, world: World) -> Problem:
     if choices["data.file"] is not None:
         means, precisions = read_gaussian_clients(choices["data.file"])
     else:
-        options = choices.arguments("data", gaussian_clients)
-        means, precisions = gaussian_clients(choices["partition.clients"], **options)
+        b, d = choices["partition.clients"], choices["data.dimension"]
+        remedy = "Lower data.dimension or partition.clients."
+        require_memory(5 * b * d * d * 8, device, f"{b} matrices of {d}×{d}", remedy)
+        means, precisions = gaussian_clients(b, **choices.arguments("data", gaussian_clients))
     potential = GaussianPotential(means.to(device), precisions.to(device), world)
     problem = gaussian_problem(potential)
     if choices["sampler.step_size"] == "paper":

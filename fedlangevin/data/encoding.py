@@ -53,8 +53,14 @@ class Encoding:
         return [1.0] * len(self.feature_names)
 
     def encode(self, inputs: Any) -> Tensor:
-        tensor = as_tensor(inputs)
-        return self._fitting(tensor).to(self.blank().dtype)
+        given = self._fitting(as_tensor(inputs))
+        encoded = given.to(self.blank().dtype)
+        if not encoded.is_floating_point() and not torch.equal(encoded.to(given.dtype), given):
+            raise InputError(
+                f"These inputs do not fit in {self.dtype}, the type of the training inputs. "
+                "Save all inputs as floats."
+            )
+        return encoded
 
     def blank(self) -> Tensor:
         """One input of zeros."""

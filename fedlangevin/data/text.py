@@ -24,7 +24,7 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     if encoding is None and 8 * (even + odd) > len(content[:4096]):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        text = content.decode(encoding or _unmarked_encoding(content, path))
+        text = content.decode(str(encoding or _unmarked_encoding(content, path)))
     except (UnicodeDecodeError, LookupError) as error:
         raise InputError(f"Cannot decode {path} ({error}): save it as UTF-8.") from error
     if "\0" in text:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -60,6 +61,10 @@ class Potential(ABC):
     @abstractmethod
     def pooled(self) -> "Potential":
         """The same U, with all the data on one client."""
+
+    def unrounded(self) -> AbstractContextManager[None]:
+        """Inside, gradients have the parameters' full precision."""
+        return nullcontext()
 
     def for_training(self) -> "Potential":
         """The same U for an optimiser: batch normalisation uses each batch's own statistics."""

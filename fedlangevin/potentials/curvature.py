@@ -1,6 +1,5 @@
 """The largest curvature of the clients' potentials, by power iteration."""
 
-import torch
 from torch import Tensor
 
 from fedlangevin.errors import InputError
@@ -11,6 +10,7 @@ from fedlangevin.randomness import Stream, derive
 _ITERATIONS = 20
 _BATCH_RANGE = (32, 256)
 _DISTANCE = 0.01
+_ABOVE_ROUNDING = 1e-4
 
 
 def largest_curvature(
@@ -22,19 +22,30 @@ def largest_curvature(
     """
     size = min(max(batch_size, _BATCH_RANGE[0]), _BATCH_RANGE[1])
     batch = potential.batches(derive(seed, "curvature"), len(x), size)(0)
-    at_x = potential.gradient(x, batch)
-    vector = Stream(seed, "curvature", potential.clients, potential.local).normal_like(0, x)
-    for _ in range(_ITERATIONS):
-        direction = torch.nn.functional.normalize(vector, dim=2)
-        vector = (potential.gradient(x + _DISTANCE * direction, batch) - at_x) / _DISTANCE
+    start = Stream(seed, "curvature", potential.clients, potential.local).normal_like(0, x)
+    with potential.unrounded():
+        at_x, vector = potential.gradient(x, batch), start
+        distance = (_ABOVE_ROUNDING * _norm(x)).clamp(min=_DISTANCE)
+        for _ in range(_ITERATIONS):
+            direction = vector / _norm(vector)
+            change = potential.gradient(x + distance * direction, batch) - at_x
+            product = change / distance
+            # Beside a huge gradient the change is lost in rounding: go further, the same way.
+            is_lost = _norm(change) <= _ABOVE_ROUNDING * _norm(at_x)
+            vector, distance = direction.where(is_lost, product), distance * (1 + 9 * is_lost)
     # The Rayleigh quotient, rather than the norm, ignores the jumps at a ReLU's kinks.
-    own = (vector * direction).sum(2).abs().amax(0).cpu().double()
+    own = (product * direction).sum(2).abs().amax(0).cpu().double()
     curvatures = own.new_zeros(potential.clients)
     curvatures[potential.local.start : potential.local.stop] = own
     largest = float(world.sum(curvatures).max())
     if not 0 < largest < float("inf"):
         raise InputError(
             f"The curvature at the start is {largest}, so no step can be chosen automatically. "
-            "Check the model's outputs, or give sampler.step_size as a number."
+            "Check the model's outputs, or give "
+            "sampler.step_size and warm_start.learning_rate as numbers."
         )
     return largest
+
+
+def _norm(vectors: Tensor) -> Tensor:
+    return vectors.norm(dim=2, keepdim=True)

@@ -1,5 +1,6 @@
 """How a model's outputs explain the targets, and how its draws' predictions are averaged."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,6 +21,10 @@ class Likelihood(ABC):
     @abstractmethod
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The negative log-likelihood of each example, `[examples]`."""
+
+    def placed(self, dtype: torch.dtype, device: torch.device) -> "Likelihood":
+        """The same likelihood, for a model of this type on this device."""
+        return self
 
     def check(self, outputs: Tensor, targets: Tensor) -> None:
         """Refuse outputs (of a few examples) that do not fit the targets (of all)."""
@@ -147,6 +152,15 @@ class Custom(Likelihood):
     """The user's function from outputs and targets to each example's negative log-likelihood."""
 
     function: Callable[[Tensor, Tensor], Tensor] | None
+    dtype: torch.dtype = torch.float32
+    device: torch.device | None = None
+
+    def placed(self, dtype: torch.dtype, device: torch.device) -> "Custom":
+        """It may hold tensors of its own, so it is called as in training, also for scores."""
+        function = self.function
+        if isinstance(function, torch.nn.Module):
+            function = copy.deepcopy(function).to(device)
+        return Custom(function, dtype, device)
 
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if self.function is None:
@@ -154,9 +168,8 @@ class Custom(Likelihood):
                 "This run used its own likelihood, which a run folder does not hold. "
                 "Pass it again: load_run(path, likelihood=...)."
             )
-        if targets.is_floating_point():
-            targets = targets.to(outputs.dtype)
-        return self.function(outputs, targets)
+        targets = targets.to(self.device, self.dtype if targets.is_floating_point() else None)
+        return self.function(outputs.to(self.device, self.dtype), targets).to(outputs)
 
     def to_json(self) -> dict[str, Any]:
         return {"name": "custom"}

@@ -21,16 +21,25 @@ class FlatModel:
     """
 
     def __init__(self, module: nn.Module) -> None:
+        if any(map(nn.parameter.is_lazy, module.parameters())):
+            raise InputError("The model's lazy layers have no shape yet: call it on a batch first.")
         self.module = copy.deepcopy(module).cpu()
         trainable = {name: p for name, p in self.module.named_parameters() if p.requires_grad}
         if not trainable:
             raise InputError("The model has no parameter with requires_grad=True: unfreeze some.")
         self.parameters = Layout(trainable)
         self.dtype = next(iter(trainable.values())).dtype
+        if {p.dtype for p in trainable.values()} not in ({torch.float32}, {torch.float64}):
+            raise InputError(
+                "Small steps need all sampled parameters in float32, or all in float64. Call "
+                "model.float(); precision='bfloat16' rounds only the passes through it."
+            )
         self.norms: dict[str, _BatchNorm] = {}
         for name, layer in self.module.named_modules():
             if isinstance(layer, _BatchNorm):
                 self._freeze(name, layer)
+            elif isinstance(layer, nn.RNNBase) and not layer.training:
+                layer.train().dropout = 0.0  # cuDNN has no backward pass in evaluation mode.
         buffers = dict(self.module.named_buffers())
         names = [f"{norm}.{running}" for norm in self.norms for running in _RUNNING]
         self.statistics = Layout({name: buffers[name] for name in names})
@@ -121,6 +130,7 @@ class FlatModel:
 
         leaves = [layer for layer in self.module.modules() if not any(layer.children())]
         hooks = [layer.register_forward_hook(measure) for layer in leaves]
+        buffers = {name: buffer.clone() for name, buffer in self.module.named_buffers()}
         try:
             with torch.random.fork_rng(devices=[]), torch.no_grad():
                 before = torch.get_rng_state()
@@ -129,11 +139,18 @@ class FlatModel:
         except (RuntimeError, IndexError, ValueError, TypeError) as error:
             raise InputError(
                 f"The model does not accept inputs of shape {list(inputs.shape[1:])} and type "
-                f"{inputs.dtype} ({first_line(error)}). Change the model or the data to match."
+                f"{inputs.dtype} on the CPU ({first_line(error)}). "
+                "Change the model or the data to match."
             ) from error
         finally:
             for hook in hooks:
                 hook.remove()
+        for name, buffer in self.module.named_buffers():
+            if name in buffers and not torch.equal(buffer, buffers[name]):
+                raise InputError(
+                    f"The model changes its buffer {name!r} whenever it runs, so it has no fixed "
+                    "posterior. Call eval() on that layer."
+                )
         if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
             raise InputError(
                 "The model must return one tensor with a row for each example: wrap it in a "

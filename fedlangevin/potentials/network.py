@@ -1,7 +1,8 @@
 """The potential of a torch module on the clients' examples."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,8 @@ from fedlangevin.potentials.predictor import Predictor
 from fedlangevin.randomness import Stream, derive
 
 _STATISTICS_EXAMPLES = 2048
+_KEPT_BYTES = 2**22
+"""Data this small stays cut into chunks: gathering it would cost more than the gradient."""
 
 
 class NetworkPotential(Potential):
@@ -29,6 +32,7 @@ class NetworkPotential(Potential):
         self.dimension = predictor.model.parameters.size
         self.prior_precision = 1 / prior_variance
         self.statistics = predictor.model.initial[1][None].to(self.device)
+        self._kept: dict[int, list[tuple[Tensor, Batch]]] = {}
 
     def batches(self, seed: int, chains: int, size: int) -> Batches:
         return Batches(
@@ -44,12 +48,11 @@ class NetworkPotential(Potential):
     def gradient(self, x: Tensor, batch: Batch) -> Tensor:
         chains = len(x)
         clients = len(batch.inputs) // chains
-        x = x.expand(-1, clients, -1).flatten(0, 1)
-        statistics = self.statistics[:, None].expand(chains, clients, -1).flatten(0, 1)
+        x, statistics = self._by_group(x, clients)
         prior = self.prior_precision / self.clients
         gradient, losses = self.engine.gradient(x, statistics, batch, prior)
         self.loss = self.loss or (losses, batch.weights)
-        return gradient.unflatten(0, (chains, clients))
+        return gradient.view(chains, clients, -1)
 
     def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
         total = x.expand(-1, len(self.local), -1).flatten(0, 1)
@@ -72,8 +75,12 @@ class NetworkPotential(Potential):
         pooled = copy.copy(self)
         pooled.data = self.data.pooled()
         pooled.sizes, pooled.local = pooled.data.sizes, pooled.data.local
+        pooled._kept = {}
         pooled.__dict__.pop("_pieces", None)
         return pooled
+
+    def unrounded(self) -> AbstractContextManager[None]:
+        return self.engine.unrounded()
 
     def for_training(self) -> "NetworkPotential":
         if not self.statistics.numel():
@@ -92,6 +99,13 @@ class NetworkPotential(Potential):
         model = self.predictor.model
         return torch.stack([estimate_statistics(model, point[0], batch, federation) for point in x])
 
+    def _by_group(self, x: Tensor, clients: int) -> tuple[Tensor, Tensor]:
+        """A row of parameters and of statistics for each chain and client."""
+        points = x.expand(-1, clients, -1).flatten(0, 1)
+        if len(self.statistics) == 1:
+            return points, self.statistics.expand(len(points), -1)
+        return points, self.statistics.repeat_interleave(clients, 0)
+
     def _fetch(self, rows: Tensor, crops: Tensor | None) -> tuple[Tensor, Tensor]:
         examples, flat = self.data.examples, rows.flatten()
         inputs = examples.inputs.index_select(0, flat)
@@ -99,7 +113,8 @@ class NetworkPotential(Potential):
             inputs = crop_and_flip(inputs, crops.flatten(0, 1))
         targets = examples.targets.index_select(0, flat)
         groups = rows.shape
-        return self.predictor.prepare(inputs).unflatten(0, groups), targets.unflatten(0, groups)
+        inputs = self.predictor.prepare(inputs)
+        return inputs.view(groups + inputs.shape[1:]), targets.view(groups + targets.shape[1:])
 
     @cached_property
     def _pieces(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -121,10 +136,20 @@ class NetworkPotential(Potential):
         self, x: Tensor, seed: int | None
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Batch]]:
         """Every chain's pass over the data, in chunks that fit the engine."""
-        owners, rows, weights = self._pieces
         chains = len(x)
-        x = x.expand(-1, len(self.local), -1)
-        statistics = self.statistics.expand(chains, -1)
+        x, statistics = self._by_group(x, len(self.local))
+        is_plain = seed is None or not (self.data.augment or self.engine.is_random)
+        if is_plain and chains * self.data.examples.inputs.nbytes <= _KEPT_BYTES:
+            if chains not in self._kept:
+                self._kept[chains] = list(self._chunks(chains, None))
+            chunks: Iterable[tuple[Tensor, Batch]] = self._kept[chains]
+        else:
+            chunks = self._chunks(chains, seed)
+        for owners, batch in chunks:
+            yield owners, x.index_select(0, owners), statistics.index_select(0, owners), batch
+
+    def _chunks(self, chains: int, seed: int | None) -> Iterator[tuple[Tensor, Batch]]:
+        owners, rows, weights = self._pieces
         crops = self._crops(seed, chains)
         seeds = self._dropout_seeds(seed, chains)
         work = torch.arange(chains * len(owners), device=self.device)
@@ -136,7 +161,7 @@ class NetworkPotential(Potential):
             own_crops = None if crops is None else crops[own_rows, chain[:, None]]
             own_seeds = None if seeds is None else seeds[chunk]
             batch = Batch(*self._fetch(own_rows, own_crops), weights[piece], own_seeds)
-            yield chain * len(self.local) + client, x[chain, client], statistics[chain], batch
+            yield chain * len(self.local) + client, batch
 
     def _crops(self, seed: int | None, chains: int) -> Tensor | None:
         """One augmentation for each example and chain, whichever chunk or process it falls in."""

@@ -30,7 +30,7 @@ class Predictor:
         device: torch.device = _CPU,
     ) -> None:
         self.model = FlatModel(module)
-        self.likelihood, self.pixels = likelihood, pixels
+        self.likelihood, self.pixels = likelihood.placed(self.model.dtype, device), pixels
         self.precision, self.device = precision, device
         # Repeats fill the probe, since batch statistics need more than one example.
         rows = torch.arange(_PROBE_EXAMPLES) % len(inputs)
@@ -38,8 +38,13 @@ class Predictor:
         if self._keeps_integers:
             try:
                 self.model.try_on(inputs[rows].cpu())
-            except InputError:  # Counts for a linear layer, rather than tokens for an embedding.
-                self._keeps_integers = False
+            except InputError:
+                # Counts for a linear layer, unless they are tokens that an embedding lacks.
+                self._keeps_integers = any(isinstance(m, nn.Embedding) for m in module.modules())
+        if self._keeps_integers:
+            values = inputs.reshape(len(inputs), -1).long()
+            extremes = torch.stack([values.amin(1).argmin(), values.amax(1).argmax()])
+            self.model.try_on(inputs[extremes].cpu())
         self._probe = self.prepare(inputs[rows].cpu())
         self._probe_targets = None if targets is None else targets[rows].cpu()
         self._probe_outputs, _, _ = self.model.try_on(self._probe)
@@ -56,6 +61,11 @@ class Predictor:
                 f"The likelihood fails on the model's outputs ({first_line(error)}). "
                 "Make the outputs and the targets match."
             ) from error
+
+    def probe_loss(self) -> float:
+        """The initial model's loss on a few training examples."""
+        assert self._probe_targets is not None
+        return float(self.likelihood.nll(self._probe_outputs, self._probe_targets).sum())
 
     def engine_for(self, model: FlatModel, name: str = "auto") -> Engine:
         probe = (self._probe, self._probe_targets)

@@ -16,8 +16,8 @@ _NOTE = "Mean ± standard deviation over the runs of a row, which differ only in
 
 def write_report(runs: list[RunSummary], folder: Path) -> list[Section]:
     """A section for each data set, after one for the runs that have not finished."""
-    finished = [run for run in runs if run.record["status"] == "finished"]
-    others = [run for run in runs if run.record["status"] != "finished"]
+    finished = [run for run in runs if run.status == "finished"]
+    others = [run for run in runs if run.status != "finished"]
     sections, frames = [], []
     if others:
         rows = comparison.unfinished_rows(others)
@@ -35,7 +35,7 @@ def write_report(runs: list[RunSummary], folder: Path) -> list[Section]:
             images.append((folder / "figures" / f"{stem}_{name}.png", caption))
             figure.savefig(images[-1][0])
         sections.append(Section(title, _NOTE, comparison.text_rows(frame), images))
-    unfinished = pd.DataFrame([{"run": run.name, "status": run.record["status"]} for run in others])
+    unfinished = pd.DataFrame([{"run": run.name, "status": run.status} for run in others])
     write_csv(pd.concat([*frames, unfinished], ignore_index=True), folder / "report.csv")
     write_csv(comparison.runs_frame(runs), folder / "runs.csv")
     for suffix, text in {

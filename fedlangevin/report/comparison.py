@@ -65,7 +65,7 @@ def text_rows(frame: pd.DataFrame) -> list[list[str]]:
 def runs_frame(runs: Sequence[RunSummary]) -> pd.DataFrame:
     """Every run with all its settings and metrics: what the other tables are made from."""
     rows = [
-        {"run": run.name, "status": run.record["status"], "seed": run.seed}
+        {"run": run.name, "status": run.status, "seed": run.seed}
         | {
             key: shown_value(key, value)
             for key, value in run.settings.items()
@@ -81,7 +81,7 @@ def unfinished_rows(runs: Sequence[RunSummary]) -> list[list[str]]:
     rows = [
         [
             run.name,
-            {"running": "unfinished"}.get(run.record["status"], run.record["status"]),
+            run.status,
             run.record.get("message")
             or f"It reached iteration {run.history[-1]['iteration'] if run.history else 0}.",
         ]

@@ -51,6 +51,11 @@ class RunSummary:
         }
 
     @property
+    def status(self) -> str:
+        """A killed run's record still says that it is running."""
+        return "unfinished" if self.record["status"] == "running" else self.record["status"]
+
+    @property
     def seed(self) -> int:
         return self.record["config"]["seed"]
 

@@ -30,15 +30,21 @@ def check_memory(sampler: Sampler, chains: int) -> None:
     potential = sampler.potential
     vectors = chains * (sampler.copies_per_client * len(potential.local) + _SERVER_COPIES)
     needed = vectors * potential.dimension * potential.dtype.itemsize
-    if potential.device.type == "cuda":
-        free = torch.cuda.mem_get_info(potential.device)[0]
-    else:
-        free = psutil.virtual_memory().available
+    require_memory(
+        needed,
+        potential.device,
+        f"{chains} chain(s) of {potential.dimension:,} numbers on {len(potential.local)} client(s)",
+        "Lower chains or partition.clients, or freeze part of the model.",
+    )
+
+
+def require_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
+    on_gpu = device.type == "cuda"
+    free = torch.cuda.mem_get_info(device)[0] if on_gpu else psutil.virtual_memory().available
     if needed > free:
         raise InputError(
-            f"{chains} chain(s) of {potential.dimension:,} parameters on {len(potential.local)} "
-            f"client(s) need about {_gigabytes(needed)} of memory, and {_gigabytes(free)} is free. "
-            "Lower chains or partition.clients, or freeze part of the model."
+            f"{what} need about {_gigabytes(needed)} of memory, and {_gigabytes(free)} is free. "
+            + remedy
         )
 
 

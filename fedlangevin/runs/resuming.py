@@ -24,11 +24,13 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     config, flat = copy.deepcopy(stored), flatten(stored)
     for key, value in asked.items():
         follows = key.startswith("run.") and value is None
-        if key not in flat or value == flat[key] or follows:
+        # A model's argument counts also where the run left it out; other such keys do not apply.
+        applies = key in flat or (key.startswith("model.") and "model._target_" in flat)
+        if not applies or value == flat.get(key) or follows:
             continue
         if key not in _FREE:
             raise InputError(
-                f"{key}={value} would change the chain: the run has {key}={flat[key]}. "
+                f"{key}={value} would change the chain: the run has {key}={flat.get(key)}. "
                 "Resume without it, or start a new run."
             )
         if key == "run.iterations" and value < flat[key]:

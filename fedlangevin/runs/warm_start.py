@@ -1,36 +1,31 @@
 """Where the chains begin."""
 
-import contextlib
 import dataclasses
-import inspect
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
-import filelock
 from torch import Tensor
 
 from fedlangevin import settings
-from fedlangevin.data.dataset import digest
-from fedlangevin.federation import Federation, World
+from fedlangevin.errors import InputError
+from fedlangevin.federation import Federation
 from fedlangevin.potentials.curvature import largest_curvature
 from fedlangevin.randomness import derive
 from fedlangevin.runs.checkpoints import Checkpoint
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.signals import StopRequest
+from fedlangevin.runs.warm_start_cache import key, turn_to_train
 from fedlangevin.runs.weights import read_weights
 from fedlangevin.samplers.sgd import SGD, LocalSGD
 from fedlangevin.samplers.state import restore_state, save_state
 
 log = logging.getLogger(__name__)
 
-_TRAINING_VERSION = 1
-"""Part of the cache's key: raise it when the same settings come to train differently."""
 _MOST_AUTO_RATE = 0.05
 
 
@@ -110,13 +105,20 @@ class PooledWarmStart(WarmStart):
     def optimiser(self) -> SGD:
         return SGD(momentum=self.momentum, batch_size=self.batch_size)
 
+    def check(self, problem: Problem) -> None:
+        if self.batch_size == 1 and problem.model is not None and problem.model.norms:
+            raise InputError(
+                "Batch normalisation cannot train on one example: raise warm_start.batch_size."
+            )
+
     def point(self, chain: int, setting: Setting) -> tuple[Tensor, Tensor]:
         problem, world = setting.problem, setting.federation.world
         initial = problem.initial(chain)[None, None]
         seed = derive(setting.seed, "warm start", chain)
         folder = Path(self.cache).expanduser() if self.cache else setting.scratch
-        path = folder / f"{self._key(problem, initial, seed):016x}.safetensors"
-        with _turn_to_train(path, world, setting.stop):
+        recipe = dataclasses.replace(self, epochs=float(self.epochs), cache=None)
+        path = folder / f"{key(recipe, problem, initial, seed):016x}.safetensors"
+        with turn_to_train(path, world, setting.stop):
             sgd = self._train(initial, seed, Checkpoint(path, world), setting)
         for name, count in sgd.federation.counts.items():
             # All chains could have shared their rounds, as they do while sampling.
@@ -151,25 +153,6 @@ class PooledWarmStart(WarmStart):
         curvature = largest_curvature(training, x, self.batch_size, sgd.seed, world)
         return min(_MOST_AUTO_RATE / examples, 0.25 / (training.clients * curvature))
 
-    def _key(self, problem: Problem, initial: Tensor, seed: int) -> int:
-        """Everything that determines the result, down to the source of the user's layers."""
-        description, potential = problem.description, problem.potential
-        parts: list[object] = [
-            _TRAINING_VERSION,
-            dataclasses.replace(self, epochs=float(self.epochs), cache=None),
-            seed,
-            digest(initial),
-            potential.prior_precision,
-            potential.device.type,
-            description["fingerprints"]["train"],
-            *map(description.get, ("engine", "precision", "likelihood", "encoding", "augment")),
-        ]
-        if problem.model is not None:
-            module = problem.model.module
-            kinds = dict.fromkeys(type(layer) for layer in module.modules())
-            parts += [module, digest(*problem.model.fixed_state().values()), *map(_source, kinds)]
-        return derive(*parts)
-
 
 @dataclass(frozen=True, kw_only=True)
 class FederatedWarmStart(PooledWarmStart):
@@ -190,35 +173,3 @@ class FederatedWarmStart(PooledWarmStart):
 WARM_STARTS = {
     kind.name: kind for kind in (FederatedWarmStart, PooledWarmStart, WeightsWarmStart, NoWarmStart)
 }
-
-
-def _source(kind: type) -> str:
-    if kind.__module__.split(".")[0] in ("torch", "pytorchcv", "fedlangevin"):
-        return kind.__name__
-    try:
-        return inspect.getsource(kind)
-    except (OSError, TypeError):
-        return kind.__qualname__
-
-
-@contextlib.contextmanager
-def _turn_to_train(path: Path, world: World, stop: StopRequest) -> Iterator[None]:
-    """Of the jobs that want one warm start, the first trains it and the others wait."""
-    if not world.is_server:
-        yield
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path.with_suffix(".lock"))
-    waiting = False
-    while not lock.is_locked:
-        with contextlib.suppress(filelock.Timeout):
-            lock.acquire(timeout=1)
-        if not (lock.is_locked or waiting):
-            log.info("Waiting for another job, which is training the same warm start.")
-            waiting = True
-        if not lock.is_locked:
-            stop.raise_if_made("while waiting for the warm start")
-    try:
-        yield
-    finally:
-        lock.release()

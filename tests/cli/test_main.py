@@ -52,6 +52,7 @@ def test_the_default_job_learns_the_digits(command):
         ("sampler.step_size=paper", "gaussian and titanic"),
         ("data.augment=true", "has none"),
         ("evaluation.reference=missing.npy", "no file"),
+        ("data=gaussian data.file=null data.dimension=2000000", "Lower data.dimension"),
         ("chains=1000000000000", "GB of memory"),
         ("run.iterations=100000000000000 run.thinning=1", "GB of disk"),
     ],
@@ -93,8 +94,14 @@ def test_a_sweep_names_its_folders_returns_validation_nll_and_outlives_a_diverge
     assert len(runs) == 3
 
 
+def test_resume_auto_lengthens_a_run_whose_thinning_follows_its_length(patients, command):
+    for iterations in (600, 1100):
+        command(patients, f"chains=1 resume=auto run.iterations={iterations} hydra.run.dir=run")
+    assert load_run("run").config["run"]["thinning"] == 1 and load_run("run").metrics["draws"] > 150
+
+
 def test_a_sweep_s_folders_are_flat_and_distinct():
-    assert job_folder(["seed=1", "sampler=fald", "data.root=/a/b"]) == "sampler=fald,seed=1"
+    assert job_folder(["seed=1", "sampler=fald", "resume=auto"]) == "sampler=fald,seed=1"
     one, other = (job_folder([f"data.file=/{site}/x.npz"]) for site in "ab")
     assert one != other and "/" not in one + other
 
@@ -140,7 +147,7 @@ def test_own_model_and_config_folder(blobs, command):
 
 
 def test_a_table_gives_the_laplace_posterior_with_no_tuning(patients, command):
-    said = command(patients, "run.iterations=8000 hydra.run.dir=run")
+    said = command(patients, "hydra.run.dir=run")
     assert "4 clients" in said and "smoker: current vs never" in said
     train = table("patients.csv", "outcome", "site").train
     design = np.c_[train.inputs, np.ones(len(train))]
@@ -149,7 +156,7 @@ def test_a_table_gives_the_laplace_posterior_with_no_tuning(patients, command):
     std = np.sqrt(np.diag(np.linalg.inv(design.T * p * (1 - p) @ design + np.eye(7) / 4)))
     run = load_run("run")
     coefficients, error = run.coefficients(), 4 / math.sqrt(run.metrics["ess"])
-    assert error < 0.7
+    assert error < 0.4 and "not converged" not in said
     assert (abs(coefficients["mean"] - fit.coef_[0]) < error * std).all()
     assert (abs(coefficients["std"] / std - 1) < error / math.sqrt(2)).all()
     assert ((coefficients["low"] < fit.coef_[0]) & (fit.coef_[0] < coefficients["high"])).all()

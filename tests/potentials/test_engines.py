@@ -45,7 +45,7 @@ def odd_convolutions():
 
 def hooked():
     module = mlp((5,), 3)
-    module[1].register_forward_hook(lambda layer, inputs, output: 3 * output)
+    module[1].register_forward_hook(lambda layer, inputs, output: output.clamp(max=100))
     return module
 
 
@@ -72,6 +72,7 @@ MODELS = {
     "resnet20, group norm": (lambda: resnet20((3, 8, 8), 3, "group").double(), (3, 8, 8), ALL[1:]),
     "frozen body": (frozen_body, (5,), ALL[1:]),
     "logistic": (lambda: Logistic((5,), 3), (5,), ["closed_form", *ALL[2:]]),
+    "two classes": (lambda: Logistic((5,), 2), (5,), ["closed_form"]),
     "layer norm": (lambda: nn.Sequential(nn.LayerNorm(5), nn.Linear(5, 3)), (5,), ALL[2:]),
     "hooked": (hooked, (5,), ALL[2:]),
     "branching": (lambda: Branching(5, 3), (5,), ["loop"]),
@@ -107,7 +108,10 @@ def test_every_engine_gives_a_naive_loop_s_gradients_and_values(name, engine):
         pytest.skip("there is no C++ compiler with OpenMP")
     torch.manual_seed(0)
     build, shape, _ = MODELS[name]
-    module, clients = build(), random_clients(shape, sizes=(12, 3, 21))
+    module, clients = (
+        build(),
+        random_clients(shape, (12, 3, 21), classes=2 if name == "two classes" else 3),
+    )
     potential = network(module, clients, engine=engine)
     x = potential.predictor.model.initial[0] + 0.02 * torch.randn(2, 3, potential.dimension)
     batch = potential.batches(0, 2, 10)(0)
@@ -131,7 +135,7 @@ def test_every_engine_gives_a_naive_loop_s_gradients_and_values(name, engine):
 def test_auto_takes_the_fastest_engine_that_is_right_and_says_when_it_is_slow(name, caplog):
     build, shape, engines = MODELS[name]
     best = next(engine for engine in engines if engine != "compiled" or has_compiler())
-    assert network(build(), random_clients(shape)).engine.name == best
+    assert network(build(), random_clients(shape, classes=2)).engine.name == best
     assert ("Using the slower" in caplog.text) == (best in ("vmap", "loop"))
 
 

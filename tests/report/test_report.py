@@ -47,12 +47,9 @@ def test_a_user_s_text_stays_text(patients, command):
         .replace("relapsed", "$^$")
     )
     Path("patients.csv").write_text(text, "utf-8")
-    for name in ("=a<b>_&|", "plain"):
-        command(
-            patients,
-            f"run.iterations=200 chains=1 sampler.name='{name}' hydra.run.dir=tree/{name[-1] "
-            "== 'n'}",
-        )
+    for index, name in enumerate(("=a<b>_&|", "plain")):
+        own = f"sampler.name='{name}' hydra.run.dir=tree/{index}"
+        command(patients, "run.iterations=200 chains=1", own)
     command("tree", entry=report.main)
     written = {
         kind: Path(f"tree/report.{kind}").read_text("utf-8")

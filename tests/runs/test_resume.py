@@ -115,7 +115,13 @@ def test_what_would_change_the_chain_is_refused_and_nothing_is_touched(blobs, co
         }
 
     before = contents()
-    for override in ("sampler.p_c=0.1", "seed=1", "sampler=fald", "run.thinning=7"):
+    for override in (
+        "sampler.p_c=0.1",
+        "seed=1",
+        "sampler=fald",
+        "run.thinning=7",
+        "model.hidden=[7]",
+    ):
         assert "would change the chain" in command("resume=run", override, status=2)
     assert "shorten" in command("resume=run run.iterations=10", status=2)
     assert "cannot be lengthened" in command("resume=sgd run.iterations=90", status=2)
@@ -127,6 +133,9 @@ def test_what_would_change_the_chain_is_refused_and_nothing_is_touched(blobs, co
     np.savez("moved.npz", **data)
     np.savez("blobs.npz", x=data["x"] + 1e-3, y=data["y"])
     assert "data has changed" in command("resume=run run.iterations=90", status=2)
+    assert "data has changed" in command(
+        "resume=run data.file=./blobs.npz run.checkpoint_every=9", status=2
+    )
     assert contents() == before and not Path("nowhere").exists()
     command("resume=run run.iterations=90 data.file=moved.npz")
 

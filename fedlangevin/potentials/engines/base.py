@@ -1,5 +1,7 @@
 """What every engine does, and gradients by autograd for those that only define the outputs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -26,6 +28,7 @@ class Task:
     model: FlatModel
     likelihood: Likelihood
     example_inputs: Tensor
+    output_shape: tuple[int, ...]
     example_bytes: int
     is_random: bool
     precision: str
@@ -39,6 +42,7 @@ class Engine:
 
     def __init__(self, task: Task) -> None:
         self.task, self.model, self.is_random = task, task.model, task.is_random
+        self.rounds = task.precision == "bfloat16"
         self._chunk_bytes = _CPU_CHUNK_BYTES
         if task.device.type == "cuda":
             self._chunk_bytes = torch.cuda.get_device_properties(task.device).total_memory // 16
@@ -83,6 +87,16 @@ class Engine:
         for_each(differentiate, chunks, self.side_by_side())
         return gradient, losses
 
+    @contextmanager
+    def unrounded(self) -> Iterator[None]:
+        """Neither bfloat16 nor cuDNN's TensorFloat-32 inside."""
+        before = self.rounds, torch.backends.cudnn.allow_tf32
+        self.rounds = torch.backends.cudnn.allow_tf32 = False
+        try:
+            yield
+        finally:
+            self.rounds, torch.backends.cudnn.allow_tf32 = before
+
     def weighted_nll(self, outputs: Tensor, batch: Batch) -> Tensor:
         losses = self.task.likelihood.nll(outputs.flatten(0, 1), batch.targets.flatten(0, 1))
         return (losses.view(batch.weights.shape) * batch.weights).sum(1)
@@ -99,7 +113,7 @@ class Engine:
         return losses.detach()
 
     def _run(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        if self.task.precision == "full":
-            return self.forward(tensors, inputs)
-        with torch.autocast(inputs.device.type, torch.bfloat16):
-            return self.forward(tensors, inputs).to(self.model.dtype)
+        with torch.autocast(inputs.device.type, torch.bfloat16) if self.rounds else nullcontext():
+            outputs = self.forward(tensors, inputs)
+        # A model that ends in `squeeze()` loses a dimension on one example.
+        return outputs.reshape(*inputs.shape[:2], *self.task.output_shape).to(self.model.dtype)

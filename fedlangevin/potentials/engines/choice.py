@@ -1,6 +1,5 @@
 """The fastest engine that gives a model's own answers."""
 
-import dataclasses
 import logging
 
 import torch
@@ -31,8 +30,10 @@ def choose_engine(
 ) -> Engine:
     """The choice follows from the model and the device, never from a timing."""
     inputs, targets = probe
-    _, is_random, example_bytes = model.try_on(inputs)
-    task = Task(model, likelihood, inputs, example_bytes, is_random, precision, device)
+    outputs, is_random, example_bytes = model.try_on(inputs)
+    task = Task(
+        model, likelihood, inputs, outputs.shape[1:], example_bytes, is_random, precision, device
+    )
     reason = ""
     for kind in _FASTEST_FIRST:
         if name not in ("auto", kind.name):
@@ -55,13 +56,14 @@ def _checked(kind: type[Engine], task: Task, targets: Tensor | None) -> Engine:
     if task.is_random:
         raise UnsupportedError("the model draws random numbers, as dropout does")
     engine = kind(task)
-    exact = dataclasses.replace(task, precision="full")
-    _compare(engine if task.precision == "full" else kind(exact), LoopEngine(exact), targets)
+    loop = LoopEngine(task)
+    with engine.unrounded(), loop.unrounded():
+        _compare(engine, loop, targets)
     return engine
 
 
 def _compare(engine: Engine, loop: LoopEngine, targets: Tensor | None) -> None:
-    """Hooks, in-place tricks and subclasses can escape a trace, so try two different groups."""
+    """In-place tricks and subclasses can escape a trace, so try two different groups."""
     x, statistics = (tensor.repeat(2, 1) for tensor in engine.model.initial)
     x += 0.01 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
     inputs = torch.stack([engine.task.example_inputs, engine.task.example_inputs.roll(1, 0)])

@@ -28,10 +28,21 @@ class ClosedFormEngine(Engine):
     def gradient(
         self, x: Tensor, statistics: Tensor, batch: Batch, prior_precision: float = 0.0
     ) -> tuple[Tensor, Tensor]:
+        differentiate = self._two_classes if self._logits == 1 else self._many_classes
+        errors, losses = differentiate(x, batch)
+        gradient = torch.cat([(errors @ batch.inputs.flatten(2)).flatten(1), errors.sum(2)], 1)
+        return gradient.add_(x, alpha=prior_precision), losses
+
+    def _two_classes(self, x: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        logits = torch.bmm(x[:, None, :-1], batch.inputs.flatten(2).mT)[:, 0].add_(x[:, -1:])
+        labels = batch.targets.to(x.dtype)
+        losses = F.binary_cross_entropy_with_logits(logits, labels, batch.weights, reduction="none")
+        return logits.sigmoid_().sub_(labels).mul_(batch.weights)[:, None], losses.sum(1)
+
+    def _many_classes(self, x: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         # Classes go before examples: reductions over a short last dimension are slow.
-        log_probabilities = self.outputs(x, statistics, batch.inputs).mT.log_softmax(1)
+        log_probabilities = self.outputs(x, x[:, :0], batch.inputs).mT.log_softmax(1)
         labels, weights = batch.targets[:, None], batch.weights[:, None]
         losses = -(log_probabilities.gather(1, labels) * weights).sum((1, 2))
         errors = (log_probabilities.exp_() * weights).scatter_add_(1, labels, -weights)[:, 1:]
-        gradient = torch.cat([(errors @ batch.inputs.flatten(2)).flatten(1), errors.sum(2)], 1)
-        return gradient.add_(x, alpha=prior_precision), losses
+        return errors, losses

@@ -41,6 +41,9 @@ _RESHAPES = (torch.flatten, torch.reshape, "flatten", "reshape", "view")
 def trace(task: Task) -> list[Layer]:
     """The layers in order of execution. The first stands for the input; the last is the output."""
     module = task.model.module
+    hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+    if any(getattr(layer, name) for layer in module.modules() for name in hooks):
+        raise UnsupportedError("a trace would leave out the model's hooks")
     graph = fx.Tracer().trace(module)
     interpreter = fx.Interpreter(module, garbage_collect_values=False, graph=graph)
     with torch.no_grad():

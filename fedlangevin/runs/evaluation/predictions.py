@@ -81,6 +81,8 @@ class PredictionEvaluator(Evaluator):
                 results["posterior_mean_accuracy"] = at_mean.scores()["accuracy"]
             if self.reference is not None:
                 results |= self.reference.compare_draws(draws, stored("potential").flatten())
+                if len(self.potential.local) < self.potential.clients:
+                    results.pop("hpd_error", None)  # This rank's U is of its own clients only.
         return results
 
     def predictions(self) -> Tensor | None:
