@@ -9,5 +9,5 @@ warm_start:
   learning_rate: 0.03
 tuned:
   others: {step_size: 2.0e-6}
-  psgld: {step_size: 1.0e-7}
-  fsgld: {step_size: 1.0e-6}
+  psgld: {step_size: 2.0e-8}
+  fsgld: {step_size: 5.0e-7}

@@ -8,5 +8,5 @@ warm_start:
   learning_rate: 0.03
 tuned:
   others: {step_size: 1.0e-7}
-  psgld: {step_size: 1.0e-8}
+  psgld: {step_size: 1.0e-9}
   fsgld: {step_size: 1.0e-8}

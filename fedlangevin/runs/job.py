@@ -53,7 +53,7 @@ class Job:
         with stop_requests() as stop:
             try:
                 self._begin()
-                return self._sample(stop)
+                metrics = self._sample(stop)
             except OSError as error:
                 raise FedLangevinError(
                     f"Cannot write {error.filename or self.folder.path}: {error.strerror}. "
@@ -74,6 +74,8 @@ class Job:
             except DivergenceError as error:
                 self._end("diverged", str(error))
                 raise
+        stop.raise_if_made("just as the run finished")
+        return metrics
 
     def _check(self) -> None:
         if self.sampler.step_size == "paper" and self.problem.paper_step_size is None:

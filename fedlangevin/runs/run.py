@@ -75,7 +75,7 @@ class Run:
         )
 
     def evaluate(self, inputs: Any, targets: Any) -> dict[str, float]:
-        """The model average's scores on labelled data."""
+        """The model average's scores on labelled data. A label is its position in `classes`."""
         examples = Examples(self._stored.encode(inputs), encoding.as_tensor(targets)).checked(
             "The data"
         )

@@ -25,6 +25,7 @@ _MOST_CHANNELS = 32
 _PART = 32
 _CHUNK_BYTES = 16 * 2**20
 
+_HEADERS = [Path(__file__).parent / f"kernels/{n}.hpp" for n in ("vectors", "layers", "network")]
 _ENTRY_POINTS = """
 using Network = Chain<%s>;
 extern "C" void network_outputs(Groups groups, float* result) { outputs<Network>(groups, result); }
@@ -55,7 +56,7 @@ class CompiledEngine(Engine):
             raise UnsupportedError("the model is too large to gain from it")
         layers = trace(task)
         self._input_shape, self._classes = layers[0].shape, layers[-1].shape[0]
-        header = Path(__file__).with_name("kernels.hpp").read_text(encoding="utf-8")
+        header = "".join(path.read_text(encoding="utf-8") for path in _HEADERS)
         self._library = compiler.load(header + _ENTRY_POINTS % ", ".join(self._kernels(layers)))
 
     def capacity(self, examples: int) -> int:
