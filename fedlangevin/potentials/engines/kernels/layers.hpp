@@ -98,16 +98,16 @@ struct ConvPool : Layer<((HEIGHT + 2 * PAD - K + 1) / 2) * ((WIDTH + 2 * PAD - K
       _Pragma("GCC unroll 1") for (int tap = 0; tap < TAPS; tap++, at++) {
         Floats w = by_channel[cb][ky][tap];
         asm("" : "+r"(at));  // Or GCC carries pixels between taps, and spills the sums.
-        UNROLLED for (int p = 0; p < POOLS; p++) UNROLLED for (int s = 0; s < SUMS; s++)
-            sums[p][s] += w * at[2 * p * CI + shift(s * PIXELS)];
+        UNROLLED (p, POOLS)
+          UNROLLED (s, SUMS) sums[p][s] += w * at[2 * p * CI + shift(s * PIXELS)];
       }
     }
-    UNROLLED for (int p = 0; p < POOLS; p++) {
+    UNROLLED (p, POOLS) {
       Channels rivals[4];
       std::memcpy(rivals, sums[p], sizeof rivals);
       Channels best = rivals[0];
       Places place{};
-      UNROLLED for (int r = 1; r < 4; r++) {
+      UNROLLED (r, 4) {
         place = rivals[r] > best ? Places{} + r : place;
         best = rivals[r] > best ? rivals[r] : best;
       }
@@ -139,11 +139,11 @@ struct ConvPool : Layer<((HEIGHT + 2 * PAD - K + 1) / 2) * ((WIDTH + 2 * PAD - K
         float d = this->d_out[e * OUT + pool * CO + co];
         const float* at = padded[e] + 2 * (py * LINE + px * CI) + SHIFTS[winner[e][pool][co]];
         total += d;
-        UNROLLED for (int ky = 0; ky < K; ky++) UNROLLED for (int b = 0; b < RB; b++) sums[ky][b] +=
-            d * load<Row>(at + ky * LINE + b * RL);
+        UNROLLED (ky, K)
+          UNROLLED (b, RB) sums[ky][b] += d * load<Row>(at + ky * LINE + b * RL);
       }
-    UNROLLED for (int ky = 0; ky < K; ky++) UNROLLED for (int b = 0; b < RB; b++)
-        d_by_row[co][ky][b] += sums[ky][b];
+    UNROLLED (ky, K)
+      UNROLLED (b, RB) d_by_row[co][ky][b] += sums[ky][b];
     d_bias[co] += total;
   }
 
@@ -157,13 +157,14 @@ struct ConvPool : Layer<((HEIGHT + 2 * PAD - K + 1) / 2) * ((WIDTH + 2 * PAD - K
         Row sums[K][RB] = {};
         for (uint32_t left = won[place]; left; left &= left - 1) {
           int co = __builtin_ctz(left);
-          UNROLLED for (int ky = 0; ky < K; ky++) UNROLLED for (int b = 0; b < RB; b++)
-              sums[ky][b] += d[co] * by_row[co][ky][b];
+          UNROLLED (ky, K)
+            UNROLLED (b, RB) sums[ky][b] += d[co] * by_row[co][ky][b];
         }
-        UNROLLED for (int ky = 0; ky < K; ky++) UNROLLED for (int b = 0; b < RB; b++) {
-          float* at = d_padded + corner(pool) + shift(place) + ky * LINE + b * RL;
-          store<Row>(at, load<Row>(at) + sums[ky][b]);
-        }
+        UNROLLED (ky, K)
+          UNROLLED (b, RB) {
+            float* at = d_padded + corner(pool) + shift(place) + ky * LINE + b * RL;
+            store<Row>(at, load<Row>(at) + sums[ky][b]);
+          }
       }
     }
     for (int y = 0; y < HEIGHT; y++)
@@ -182,14 +183,12 @@ template <int IN, int SIZE, bool RELU, int WEIGHT, int BIAS> struct Linear : Lay
       Floats sums[ROWS][TILE] = {};
       along<IN>([&](int i, auto lanes) {
         Floats w[ROWS];
-        UNROLLED for (int r = 0; r < ROWS; r++) w[r] =
-            load<Floats, lanes>(x + WEIGHT + (o + r) * IN + i);
-        UNROLLED for (int e = 0; e < TILE; e++) UNROLLED for (int r = 0; r < ROWS; r++)
-            sums[r][e] += w[r] * load(copy[e] + i);
+        UNROLLED (r, ROWS) w[r] = load<Floats, lanes>(x + WEIGHT + (o + r) * IN + i);
+        UNROLLED (e, TILE)
+          UNROLLED (r, ROWS) sums[r][e] += w[r] * load(copy[e] + i);
       });
-      UNROLLED for (int r = 0; r < ROWS; r++)
-          UNROLLED for (int e = 0; e < TILE; e++) this->out[e * SIZE + o + r] =
-          sum(sums[r][e]) + x[BIAS + o + r];
+      UNROLLED (r, ROWS)
+        UNROLLED (e, TILE) this->out[e * SIZE + o + r] = sum(sums[r][e]) + x[BIAS + o + r];
     }
     if (RELU)
       for (float& value : this->out) value = value < 0 ? 0 : value;
@@ -203,16 +202,14 @@ template <int IN, int SIZE, bool RELU, int WEIGHT, int BIAS> struct Linear : Lay
       for (int o = 0; o < SIZE; o++) g[BIAS + o] += d[e * SIZE + o];
     for (int o = 0; o < SIZE; o += ROWS) {
       Floats factors[ROWS][TILE];
-      UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int e = 0; e < TILE; e++)
-          factors[r][e] = d[e * SIZE + o + r] - Floats{};
+      UNROLLED (r, ROWS)
+        UNROLLED (e, TILE) factors[r][e] = d[e * SIZE + o + r] - Floats{};
       along<IN>([&](int i, auto lanes) {
         Floats sums[ROWS];
-        UNROLLED for (int r = 0; r < ROWS; r++) sums[r] =
-            load<Floats, lanes>(g + WEIGHT + (o + r) * IN + i);
-        UNROLLED for (int e = 0; e < TILE; e++) UNROLLED for (int r = 0; r < ROWS; r++) sums[r] +=
-            factors[r][e] * load(copy[e] + i);
-        UNROLLED for (int r = 0; r < ROWS; r++)
-            store<Floats, lanes>(g + WEIGHT + (o + r) * IN + i, sums[r]);
+        UNROLLED (r, ROWS) sums[r] = load<Floats, lanes>(g + WEIGHT + (o + r) * IN + i);
+        UNROLLED (e, TILE)
+          UNROLLED (r, ROWS) sums[r] += factors[r][e] * load(copy[e] + i);
+        UNROLLED (r, ROWS) store<Floats, lanes>(g + WEIGHT + (o + r) * IN + i, sums[r]);
       });
     }
     if (d_in)
@@ -220,9 +217,9 @@ template <int IN, int SIZE, bool RELU, int WEIGHT, int BIAS> struct Linear : Lay
         Floats sums[TILE] = {};
         for (int o = 0; o < SIZE; o++) {
           Floats w = load<Floats, lanes>(x + WEIGHT + o * IN + i);
-          UNROLLED for (int e = 0; e < TILE; e++) sums[e] += d[e * SIZE + o] * w;
+          UNROLLED (e, TILE) sums[e] += d[e * SIZE + o] * w;
         }
-        UNROLLED for (int e = 0; e < TILE; e++) store<Floats, lanes>(d_in + e * IN + i, sums[e]);
+        UNROLLED (e, TILE) store<Floats, lanes>(d_in + e * IN + i, sums[e]);
       });
   }
 };

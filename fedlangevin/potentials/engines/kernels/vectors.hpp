@@ -12,7 +12,8 @@ constexpr int LANES = 16, REGISTERS = 32;
 constexpr int LANES = 8, REGISTERS = 16;
 #endif
 
-#define UNROLLED _Pragma("GCC unroll 32")
+// A loop that leaves no index behind, so that the arrays it walks can live in registers.
+#define UNROLLED(i, count) _Pragma("GCC unroll 32") for (int i = 0; i < count; i++)
 
 template <int N> struct Lanes {
   typedef float Floats __attribute__((vector_size(4 * N)));
