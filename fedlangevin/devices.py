@@ -1,6 +1,8 @@
-"""From a device's name to a device that exists."""
+"""The hardware that a run uses."""
 
+import ctypes
 import os
+import platform
 
 import torch
 
@@ -25,3 +27,14 @@ def choose_device(name: str, turn: int = 0) -> torch.device:
             "Use device=cpu, or check the driver and CUDA_VISIBLE_DEVICES."
         )
     return torch.device("cuda", index)
+
+
+def keep_freed_memory() -> None:
+    """Ask glibc to reuse large blocks. Otherwise every step faults their pages in again.
+
+    This holds for the whole process, so only the commands ask for it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        for option, value in ((trim_threshold, 2**30), (mmap_max, 0), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)

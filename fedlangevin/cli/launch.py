@@ -15,7 +15,7 @@ from fedlangevin.cli import messages
 from fedlangevin.cli.config import Choices, length_of
 from fedlangevin.cli.problems import build_problem
 from fedlangevin.cli.summary import print_summary
-from fedlangevin.devices import choose_device
+from fedlangevin.devices import choose_device, keep_freed_memory
 from fedlangevin.errors import InputError, InterruptionError
 from fedlangevin.federation import World, joined_world
 from fedlangevin.models import specification
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int) -> dict[str, Any]:
     """The run's metrics, on rank 0. `turn` deals out the GPUs among jobs that run side by side."""
+    keep_freed_memory()
     resume = config.pop("resume")
     folder = RunFolder(path if resume in (None, "auto") else resume)
     device = choose_device(config["device"], turn)

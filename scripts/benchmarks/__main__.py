@@ -3,7 +3,7 @@ import argparse
 import torch
 
 from benchmarks import iterations, whole_runs
-from fedlangevin.devices import choose_device
+from fedlangevin.devices import choose_device, keep_freed_memory
 
 PARTS = {
     "runs": whole_runs.whole_runs,  # First: a child's peak memory starts at its parent's.
@@ -21,6 +21,7 @@ arguments = parser.parse_args()
 if unknown := set(arguments.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")
 device = choose_device(arguments.device)
+keep_freed_memory()  # As the command does; the baselines gain from it too.
 torch.manual_seed(0)
 print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads.")
 print(f"{'':62}{'median':>8} {'(quartiles)':16}target")

@@ -3,6 +3,7 @@
 import copy
 import math
 import random
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -66,7 +67,9 @@ def numpy_fald(means: np.ndarray, precisions: np.ndarray, h: float) -> Callable[
 def posteriors_sgld(
     module: nn.Module, x: Tensor, y: Tensor, batch: int, h: float
 ) -> Callable[[], None]:
-    import posteriors
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import posteriors
 
     module = copy.deepcopy(module).to(x.device)
 
@@ -105,7 +108,8 @@ def blackjax_sgld(
             z = jax.lax.conv_general_dilated(
                 z, p[f"{name}.weight"], (1, 1), padding, dimension_numbers=layout
             )
-            z = jax.lax.reduce_window(z, -jnp.inf, jax.lax.max, (1, 2, 2, 1), (1, 2, 2, 1), "VALID")
+            # Pooling by a reshape, whose gradient XLA computes faster than that of a window.
+            z = z.reshape(batch, z.shape[1] // 2, 2, z.shape[2] // 2, 2, -1).max((2, 4))
             z = jax.nn.relu(z + p[f"{name}.bias"])
         z = z.transpose(0, 3, 1, 2).reshape(batch, -1)
         for name in ("fc1", "fc2"):
