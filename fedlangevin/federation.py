@@ -118,7 +118,10 @@ class Federation:
         return self.world.sum(messages.sum(1, keepdim=True))
 
     def average(self, messages: Tensor) -> Tensor:
-        """One round, for the plain mean: the clients' sizes are already in their gradients."""
+        """The round that ends the clients' local steps, at which their drift is measured.
+
+        It is the plain mean: the clients' sizes are already in their gradients.
+        """
         mean = self.sum(messages).div_(self.clients)
         if self.drift is None:
             self.drift = (messages - mean).square_().sum(2).mean().sqrt()

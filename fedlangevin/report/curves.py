@@ -1,14 +1,14 @@
 """Figures of how the runs went: each group's mean over seeds, within the seeds' range."""
 
 import textwrap
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter
 
 from fedlangevin.report.groups import Group, describe, short_name
 from fedlangevin.report.panels import literal
@@ -39,25 +39,22 @@ def curves(groups: list[Group], tags: Sequence[str], x: str) -> Figure | None:
     tags = [tag for tag in tags if any(_series(group, tag, x) for group in groups)]
     if not tags:
         return None
-    if len(groups) <= _MOST_OVERLAID or not groups[0].shown:
-        panels = [(tag, "", groups) for tag in tags]
-    else:
-        by_variant = defaultdict(list)
-        for group in groups:
-            if _series(group, tags[0], x):
-                by_variant[group.variant].append(group)
-        panels = [(tags[0], variant, own) for variant, own in by_variant.items()][:_MOST_PANELS]
-    faceted = bool(panels[0][1])
-    figure, every = grid(len(panels), 2 if len(panels) == 4 else 3, share=faceted)
-    for axes, (tag, variant, own) in zip(every, panels, strict=True):
-        seen: Counter[str] = Counter()
-        for group in own:
-            label = title_of(group.sampler) if faceted else group.label
-            _draw(axes, _series(group, tag, x), group.sampler, seen[group.sampler], label)
-            seen[group.sampler] += 1
+    keys = list(groups[0].shown)
+    in_lines = keys if len(groups) <= _MOST_OVERLAID else _two_valued(groups, keys)
+    facets = _facets([g for g in groups if _series(g, tags[0], x)], keys, in_lines)
+    shown = tags if len(facets) == 1 else tags[:1]
+    panels = [(tag, title) for tag in shown for title in facets][:_MOST_PANELS]
+    figure, every = grid(len(panels), 2 if len(panels) == 4 else 3, share=len(facets) > 1)
+    for axes, (tag, title) in zip(every, panels, strict=True):
+        for group in facets[title]:
+            _draw(axes, _series(group, tag, x), _line_style(group, groups, in_lines))
         axes.set(xlabel=AXES[x], ylabel=AXES[tag], xscale="linear" if x == "iteration" else "log")
-        axes.set_title(literal(textwrap.fill(variant, 44)), fontsize="medium")
+        axes.set_title(literal(textwrap.fill(title, 44)), fontsize="medium")
         axes.xaxis.set_major_formatter(EngFormatter("" if x == "iteration" else "B"))
+        if x == "iteration":
+            axes.locator_params("x", nbins=5)
+        else:
+            axes.xaxis.set_minor_formatter(NullFormatter())
     _log_scale_where_wide(every)
     shared_legend(figure)
     return figure
@@ -66,45 +63,71 @@ def curves(groups: list[Group], tags: Sequence[str], x: str) -> Figure | None:
 def against_setting(groups: list[Group], tags: Sequence[str]) -> Figure | None:
     """Final metrics against the numeric setting with the most values, if one has three or more."""
 
-    def values_of(key: str) -> set[Any]:
-        return {g.shown[key] for g in groups if isinstance(g.shown[key], int | float)}
+    def values_of(key: str) -> list[float]:
+        return sorted({g.shown[key] for g in groups if isinstance(g.shown[key], int | float)})
 
     key = max(groups[0].shown, key=lambda k: (len(values_of(k)), "step" in k), default=None)
     tags = [tag for tag in tags if any(_final(group, tag) for group in groups)]
-    if key is None or len(values_of(key)) < 3 or not tags:
+    if key is None or len(ticks := values_of(key)) < 3 or not tags:
         return None
-    lines: dict[str, dict[str, list[Group]]] = defaultdict(lambda: defaultdict(list))
-    for group in groups:
-        if group.shown[key] in values_of(key):
-            lines[describe({k: v for k, v in group.shown.items() if k != key})][
-                group.sampler
-            ].append(group)
-    panels = [(tag, rest) for tag in tags[: 2 if len(lines) > 1 else 4] for rest in lines][
-        :_MOST_PANELS
-    ]
+    keys = [other for other in groups[0].shown if other != key]
+    in_lines = _two_valued(groups, keys)
+    facets = _facets([g for g in groups if g.shown[key] in ticks], keys, in_lines)
+    shown = tags[: 4 if len(facets) == 1 else 2]
+    panels = [(tag, title) for tag in shown for title in facets][:_MOST_PANELS]
     figure, every = grid(len(panels), 2 if len(panels) == 4 else 3)
-    for axes, (tag, rest) in zip(every, panels, strict=True):
-        for sampler, own in lines[rest].items():
+    for axes, (tag, title) in zip(every, panels, strict=True):
+        lines = defaultdict(list)
+        for group in facets[title]:
+            lines[_line_style(group, groups, in_lines)].append(group)
+        for style, own in lines.items():
             finals = [_final(group, tag) or [np.nan] for group in own]
+            means = [np.mean(values) for values in finals]
+            spreads = [np.std(values, ddof=1) if len(values) > 1 else 0 for values in finals]
             axes.errorbar(
-                [group.shown[key] for group in own],
-                [np.mean(values) for values in finals],
-                [np.std(values, ddof=1) if len(values) > 1 else 0 for values in finals],
-                fmt="o-",
-                color=colour_of(sampler),
-                label=literal(title_of(sampler)),
+                [g.shown[key] for g in own], means, spreads, marker="o", **style._asdict()
             )
-        ticks = sorted(values_of(key))
         axes.set(xlabel=literal(short_name(key)), ylabel=AXES[tag])
         axes.set_xscale("log" if ticks[0] > 0 and ticks[-1] >= 4 * ticks[0] else "linear")
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_xticks([], minor=True)
-        axes.set_title(literal(textwrap.fill(rest, 44)), fontsize="medium")
+        axes.set_title(literal(textwrap.fill(title, 44)), fontsize="medium")
     _log_scale_where_wide(every)
-    for axes, (tag, _) in zip(every, panels, strict=True):
-        _match_range(axes, [other for other, p in zip(every, panels, strict=True) if p[0] == tag])
+    for axes in every:
+        limits = [other.get_ylim() for other in _alike(axes, every)]
+        axes.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
     shared_legend(figure)
     return figure
+
+
+class _LineStyle(NamedTuple):
+    color: str
+    linestyle: Any
+    label: str
+
+
+def _line_style(group: Group, groups: list[Group], keys: list[str]) -> _LineStyle:
+    """The colour tells the sampler, and the dashes the settings under `keys`."""
+    variants = list(dict.fromkeys(_variant(g, keys) for g in groups if g.sampler == group.sampler))
+    dashes = _DASHES[variants.index(_variant(group, keys)) % len(_DASHES)]
+    label = ", ".join(filter(None, [title_of(group.sampler), _variant(group, keys)]))
+    return _LineStyle(colour_of(group.sampler), dashes, literal(label))
+
+
+def _variant(group: Group, keys: list[str]) -> str:
+    return describe({key: group.shown[key] for key in keys})
+
+
+def _two_valued(groups: list[Group], keys: list[str]) -> list[str]:
+    """One setting of two values, if there is one: dashes show it better than more panels do."""
+    return [key for key in keys if len({g.shown[key] for g in groups} - {None}) == 2][-1:]
+
+
+def _facets(groups: list[Group], keys: list[str], in_lines: list[str]) -> dict[str, list[Group]]:
+    facets = defaultdict(list)
+    for group in groups:
+        facets[_variant(group, [key for key in keys if key not in in_lines])].append(group)
+    return facets
 
 
 def _final(group: Group, tag: str) -> list[float]:
@@ -122,27 +145,22 @@ def _series(group: Group, tag: str, x: str) -> list[np.ndarray]:
     return every
 
 
-def _draw(axes: Axes, series: list[np.ndarray], sampler: str, turn: int, label: str) -> None:
+def _draw(axes: Axes, series: list[np.ndarray], style: _LineStyle) -> None:
     if not series:
         return
     x = max(series, key=lambda own: own[0, 0])[0]
     y = np.array([np.interp(x, *own) for own in series])
-    colour, dashes = colour_of(sampler), _DASHES[turn % len(_DASHES)]
-    marker = "o" if len(x) < 3 else None
-    axes.plot(x, y.mean(0), color=colour, ls=dashes, lw=1.4, marker=marker, label=literal(label))
+    axes.plot(x, y.mean(0), lw=1.4, marker="o" if len(x) < 3 else None, **style._asdict())
     if len(series) > 1:
-        axes.fill_between(x, y.min(0), y.max(0), color=colour, alpha=0.13, lw=0)
+        axes.fill_between(x, y.min(0), y.max(0), color=style.color, alpha=0.13, lw=0)
+
+
+def _alike(axes: Axes, every: list[Axes]) -> list[Axes]:
+    return [other for other in every if other.get_ylabel() == axes.get_ylabel()]
 
 
 def _log_scale_where_wide(every: list[Axes]) -> None:
-    """Panels of one quantity get one scale."""
     for axes in every:
-        alike = [other.dataLim for other in every if other.get_ylabel() == axes.get_ylabel()]
-        low, high = min(limits.y0 for limits in alike), max(limits.y1 for limits in alike)
-        if 0 < 20 * low < high:
+        limits = [other.dataLim for other in _alike(axes, every)]
+        if 0 < 20 * min(own.y0 for own in limits) < max(own.y1 for own in limits):
             axes.set_yscale("log")
-
-
-def _match_range(axes: Axes, alike: list[Axes]) -> None:
-    limits = [other.get_ylim() for other in alike]
-    axes.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))

@@ -73,12 +73,8 @@ class Group:
         return str(self.runs[0].settings["sampler.name"])
 
     @property
-    def variant(self) -> str:
-        return describe(self.shown)
-
-    @property
     def label(self) -> str:
-        return ", ".join(filter(None, [title_of(self.sampler), self.variant]))
+        return ", ".join(filter(None, [title_of(self.sampler), describe(self.shown)]))
 
 
 def short_name(key: str) -> str:

@@ -33,12 +33,15 @@ class VRFALDStar(FALD):
         gradient = self.potential.gradient(self.x, batch)
         gradient.sub_(self.potential.gradient(self.y, batch)).add_(self.c)
         if self.shared("refreshes").coin(self.iteration, self.refresh_probability):
-            self.refresh(self.federation.average(self.x), key=self.iteration)
+            self.refresh(self.mean(self.x), key=self.iteration)
         return gradient
 
     def refresh(self, y: Tensor, key: int) -> None:
         gradients = self.potential.full_gradient(y, derive(self.seed, "refresh", key))
-        self.y, self.c = y, self.federation.sum(gradients) / self.potential.clients
+        self.y, self.c = y, self.mean(gradients)
+
+    def mean(self, messages: Tensor) -> Tensor:
+        return self.federation.sum(messages) / self.potential.clients
 
     def summary(self) -> dict[str, float]:
         return {"q_c": self.refresh_probability}

@@ -51,15 +51,16 @@ def plan(c: Constants, sampler: str, scenario: str, epsilon: float, tau: float =
             f"epsilon={epsilon:g} is not valid: give a number above 0 and below "
             f"{math.sqrt(c.spread):.3g}, which the mode alone already reaches."
         )
-    plans = [p for p_c in _PROBABILITIES if (p := _shortest(c, sampler, float(p_c), epsilon, tau))]
+    # Every term of the bound is least at p_c = 1, which therefore takes the fewest iterations.
+    probabilities = _PROBABILITIES if scenario == "A" else _PROBABILITIES[:1]
+    plans = [p for p_c in probabilities if (p := _shortest(c, sampler, float(p_c), epsilon, tau))]
     if not plans:
         raise InputError(
             f"No step is small enough for epsilon={epsilon:g}: ask for less precision."
         )
-    if scenario == "A":
-        fewest = min(p.communications for p in plans)
-        plans = [p for p in plans if p.communications <= _NEARLY_FEWEST * fewest]
-    return min(plans, key=lambda p: p.iterations)
+    fewest = min(p.communications for p in plans)
+    nearly_best = [p for p in plans if p.communications <= _NEARLY_FEWEST * fewest]
+    return min(nearly_best, key=lambda p: p.iterations)
 
 
 def _shortest(c: Constants, sampler: str, p_c: float, epsilon: float, tau: float) -> Plan | None:
