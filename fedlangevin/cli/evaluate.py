@@ -45,7 +45,8 @@ def main() -> None:
     option("--trust", action="store_true", help="import the model that the run's config names")
     arguments = parser.parse_args()
     messages.log_to_console()
-    find_modules_here()
+    if arguments.trust:
+        find_modules_here()
     with messages.without_traceback():
         _evaluate(arguments)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from fedlangevin import settings
 from fedlangevin.cli import messages
-from fedlangevin.cli.config import Choices, length_of
+from fedlangevin.cli.config import Choices, find_modules_here, length_of
 from fedlangevin.cli.problems import build_problem
 from fedlangevin.cli.summary import print_summary
 from fedlangevin.devices import choose_device, keep_freed_memory
@@ -45,6 +45,8 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
                 log.info("%s is finished. A larger run.iterations lengthens it.", folder.path)
                 return folder.metrics() if world.is_server else {}
             device, engine = choose_device(config["device"], turn), stored.get("engine")
+        if _foreign(config):
+            find_modules_here()
         choices, length = Choices(config), length_of(config)
         config["run"] |= asdict(length)
         sampler, warm_start = _sampler(choices, world), _warm_start(choices, world)

@@ -12,7 +12,6 @@ from omegaconf import DictConfig
 from fedlangevin.cli import messages, sweeps
 from fedlangevin.cli.config import (
     CONFIGS,
-    find_modules_here,
     overridden_keys,
     plain,
     register_resolvers,
@@ -29,7 +28,6 @@ def task(composed: DictConfig) -> float | None:
     folder, in_sweep = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
     launcher = str(runtime.launcher.get("_target_")) if in_sweep else ""
     messages.log_to_console()
-    find_modules_here()
     with messages.without_traceback():
         try:
             config = plain(composed)

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.special import softmax
+from scipy.stats import multivariate_t
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 
@@ -146,20 +148,28 @@ def test_own_model_and_config_folder(blobs, command):
     command("resume=by_file run.iterations=70 model._target_=my_nets.Net")
 
 
-def test_a_table_gives_the_laplace_posterior_with_no_tuning(patients, command):
+def test_a_table_needs_no_tuning_to_match_importance_sampling(patients, command):
     said = command(patients, "hydra.run.dir=run")
     assert "4 clients" in said and "smoker: current vs never" in said
     train = table("patients.csv", "outcome", "site").train
     design = np.c_[train.inputs, np.ones(len(train))]
     fit = LogisticRegression(C=4, fit_intercept=False, tol=1e-8).fit(design, train.targets)
     p = fit.predict_proba(design)[:, 1]
-    std = np.sqrt(np.diag(np.linalg.inv(design.T * p * (1 - p) @ design + np.eye(7) / 4)))
+    laplace = np.linalg.inv(design.T * p * (1 - p) @ design + np.eye(7) / 4)
+    proposal = multivariate_t(fit.coef_[0], laplace, df=8, seed=0)
+    points = proposal.rvs(40_000)
+    margins = points @ design.T * (2 * train.targets.numpy() - 1)
+    log_density = -np.logaddexp(0, -margins).sum(1) - (points**2).sum(1) / 8
+    weights = softmax(log_density - proposal.logpdf(points))
+    mean = weights @ points
+    std = np.sqrt(weights @ (points - mean) ** 2)
     run = load_run("run")
     coefficients, error = run.coefficients(), 4 / math.sqrt(run.metrics["ess"])
     assert error < 0.4 and "not converged" not in said
-    assert (abs(coefficients["mean"] - fit.coef_[0]) < error * std).all()
+    assert (abs(coefficients["mean"] - mean) < error * std).all()
     assert (abs(coefficients["std"] / std - 1) < error / math.sqrt(2)).all()
-    assert ((coefficients["low"] < fit.coef_[0]) & (fit.coef_[0] < coefficients["high"])).all()
+    inside = (coefficients["low"].to_numpy() < points) & (points < coefficients["high"].to_numpy())
+    assert (abs(weights @ inside - 0.95) < error * math.sqrt(0.95 * 0.05)).all()
 
 
 def test_gaussian_clients_from_a_file(command):

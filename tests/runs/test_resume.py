@@ -177,7 +177,7 @@ def test_truncated_files(blobs, command, signal_at):
 
 def test_sigkill_at_random_moments(blobs, command):
     settings = (
-        f"{blobs} run.iterations=2500 run.checkpoint_every=20 warm_start.epochs=300 "
+        f"{blobs} run.iterations=2500 run.checkpoint_every=50 warm_start.epochs=300 "
         "warm_start.cache=null"
     )
     command(settings, "hydra.run.dir=whole")

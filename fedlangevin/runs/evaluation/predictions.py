@@ -61,7 +61,7 @@ class PredictionEvaluator(Evaluator):
         prior = x.cpu().double().square().sum(1) * self.potential.prior_precision / 2
         traces = {"potential": losses.mean(1) * sum(self.potential.sizes) + prior}
         if not self._is_linear:
-            traces["log_likelihood"] = -losses[:, :_TRACED_PREDICTIONS].clone()
+            traces["log_likelihood"] = -losses[:, torch.arange(_TRACED_PREDICTIONS) % len(targets)]
         return traces
 
     def curves(self) -> dict[str, float]:
