@@ -19,7 +19,11 @@ class DivergenceError(FedLangevinError):
     exit_code = 3
 
 
-class InterruptionError(FedLangevinError):
+class ResumableError(FedLangevinError):
+    """The run has stopped through no fault of its own, and can go on from its checkpoint."""
+
+
+class InterruptionError(ResumableError):
     """A signal has stopped the run, after a checkpoint."""
 
     def __init__(self, message: str, signal_number: int) -> None:

@@ -11,10 +11,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from fedlangevin.errors import FedLangevinError, InputError, first_line
+from fedlangevin.errors import InputError, ResumableError, first_line
 
 
-class LostPeerError(FedLangevinError):
+class LostPeerError(ResumableError):
     """Another rank has stopped, or does not answer."""
 
 
@@ -65,7 +65,7 @@ class World:
         except RuntimeError as error:
             raise LostPeerError(
                 f"Rank {self.rank} lost contact with another rank, which has stopped or has not "
-                "answered within run.peer_timeout. Start the job again with resume=RUN."
+                "answered within run.peer_timeout."
             ) from error
 
 

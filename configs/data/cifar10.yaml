@@ -9,7 +9,7 @@ data:
   augment: true
 chains: 10
 run:
-  iterations: 10000
+  iterations: ${oc.select:tuned.${sampler.name}.iterations,10000}
   thinning: ${fraction:${run.iterations},10}
 warm_start:
   epochs: 400
@@ -20,4 +20,6 @@ tuned:
   sgld: {step_size: 1.0e-7, batch_size: 128}
   psgld: {step_size: 1.0e-9, batch_size: 128}
   sgd: {step_size: 2.0e-7}
+  lsd: {iterations: 1000}
+  hmc: {iterations: 100}
   federated: {batch_size: 16}

@@ -2,11 +2,14 @@
 data:
   name: mnist
 run:
-  iterations: 100000
+  iterations: ${oc.select:tuned.${sampler.name}.iterations,100000}
 warm_start:
   epochs: 20
   learning_rate: 0.03
 tuned:
   others: {step_size: 1.0e-7}
   psgld: {step_size: 1.0e-9}
+  sgd: {iterations: 10000}
+  lsd: {iterations: 2000}
+  hmc: {iterations: 200}
   fsgld: {step_size: 1.0e-8}

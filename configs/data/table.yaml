@@ -11,7 +11,7 @@ partition:
 prior:
   variance: 4.0
 run:
-  iterations: 40000
+  iterations: ${oc.select:tuned.${sampler.name}.iterations,40000}
   thinning: ${fraction:${run.iterations},500}
 sampler:
   p_c: 0.2
@@ -20,3 +20,5 @@ warm_start:
   epochs: 20
 tuned:
   others: {batch_size: 16}
+  sgd: {iterations: 2000}
+  hmc: {iterations: 2000}

@@ -16,7 +16,7 @@ from fedlangevin.cli.config import Choices, find_modules_here, length_of
 from fedlangevin.cli.problems import build_problem
 from fedlangevin.cli.summary import print_summary
 from fedlangevin.devices import choose_device, keep_freed_memory
-from fedlangevin.errors import InputError, InterruptionError
+from fedlangevin.errors import InputError, ResumableError
 from fedlangevin.federation import World, joined_world
 from fedlangevin.models import specification
 from fedlangevin.runs import resuming
@@ -64,7 +64,7 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
         )
         try:
             metrics = job.run()
-        except InterruptionError as error:
+        except ResumableError as error:
             error.args = (f"{error} Continue with:\n  {_resume_command(folder, config)}",)
             raise
         if world.is_server:

@@ -152,7 +152,7 @@ def _draw(axes: Axes, series: list[np.ndarray], style: _LineStyle) -> None:
     y = np.array([np.interp(x, *own) for own in series])
     axes.plot(x, y.mean(0), lw=1.4, marker="o" if len(x) < 3 else None, **style._asdict())
     if len(series) > 1:
-        axes.fill_between(x, y.min(0), y.max(0), color=style.color, alpha=0.13, lw=0)
+        axes.fill_between(x, y.min(0), y.max(0), color=style.color, alpha=0.09, lw=0)
 
 
 def _alike(axes: Axes, every: list[Axes]) -> list[Axes]:

@@ -43,7 +43,7 @@ def reliability(axes: Axes, bins: dict[str, list[float]], colour: str = BLUE) ->
     axes.plot(confidence, accuracy, "o-", color=colour, ms=4, lw=1.2, label="observed")
     axes.set(xlim=(0, 1.02), ylim=(-0.02, 1.03))
     axes.set(xlabel="confidence (probability)", ylabel="accuracy (fraction)")
-    axes.legend(loc="upper left", frameon=False, fontsize="small")
+    axes.legend(loc="lower right", frameon=False, fontsize="small")
 
 
 def label_counts(axes: Axes, counts: list[list[int]], classes: Sequence[str]) -> None:

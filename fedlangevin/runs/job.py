@@ -9,7 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fedlangevin.errors import DivergenceError, FedLangevinError, InputError, InterruptionError
+from fedlangevin.errors import (
+    DivergenceError,
+    FedLangevinError,
+    InputError,
+    InterruptionError,
+    ResumableError,
+)
 from fedlangevin.federation import ALONE, Federation, LostPeerError, World
 from fedlangevin.runs import feasibility, files, resuming
 from fedlangevin.runs.checkpoints import Checkpoint
@@ -55,10 +61,9 @@ class Job:
                 self._begin()
                 metrics = self._sample(stop)
             except OSError as error:
-                raise FedLangevinError(
+                raise ResumableError(
                     f"Cannot write {error.filename or self.folder.path}: {error.strerror}. "
-                    "The last checkpoint is whole. Mend that, and continue with "
-                    f"resume={self.folder.path}."
+                    "Mend that; the last checkpoint is whole."
                 ) from error
             except torch.OutOfMemoryError as error:
                 raise FedLangevinError(
