@@ -1,6 +1,7 @@
 """The potential of a torch module on the clients' examples."""
 
 import copy
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -120,7 +121,9 @@ class NetworkPotential(Potential):
     def _pieces(self) -> tuple[Tensor, Tensor, Tensor]:
         """The data cut into equal pieces, none across two clients: owners, rows and weights."""
         sizes = np.array(self.data.local_sizes)
-        width = min(self.engine.piece, -(-sum(self.sizes) // self.clients))
+        # A width that divides the average client evenly leaves little padding.
+        average = sum(self.sizes) / self.clients
+        width = math.ceil(average / math.ceil(average / self.engine.piece))
         counts = -(-sizes // width)
         owners = np.repeat(np.arange(len(sizes)), counts)
         ordinal = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
