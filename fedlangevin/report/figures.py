@@ -126,7 +126,8 @@ def _distances(groups: list[Group]) -> Figure | None:
         for row, group in enumerate(having):
             values = [run.metrics[key] for run in group.runs]
             axes.plot(values, [row] * len(values), "o", color=colour_of(group.sampler), alpha=0.7)
-        axes.set(xlabel=label, xscale="log", ylim=(len(having) - 0.5, -0.5))
+        axes.set(xlabel=label, ylim=(len(having) - 0.5, -0.5))
+        axes.set_xscale("log" if key == "hpd_error" else "linear")
         axes.set_yticks(range(len(having)), [literal(group.label) for group in having])
     floor = np.mean([run.metrics["w2_floor"] for group in having for run in group.runs])
     every[1].axvline(
