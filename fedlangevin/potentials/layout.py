@@ -15,6 +15,9 @@ class Layout:
         self.offsets = dict(zip(self.shapes, accumulate([0, *self._sizes]), strict=False))
         self.size = sum(self._sizes)
 
+    def to_json(self) -> dict[str, list[int]]:
+        return {name: list(shape) for name, shape in self.shapes.items()}
+
     def flatten(self, tensors: Mapping[str, Tensor]) -> Tensor:
         parts = [tensors[name].detach().flatten().cpu() for name in self.shapes]
         return torch.cat(parts) if parts else torch.zeros(0)

@@ -148,7 +148,7 @@ class Job:
                 for point in rounds:
                     recorder.after_iteration(point)
             except DivergenceError:
-                recorder.keep_after_divergence()
+                recorder.write_draws_and_predictions()
                 raise
             if isinstance(evaluator := self.problem.evaluator, MomentEvaluator):
                 evaluator.stationary = stationary_moments(sampler, evaluator.potential)

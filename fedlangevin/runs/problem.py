@@ -100,7 +100,7 @@ def network_problem(
     description = {
         "fingerprints": {"train": clients.fingerprint(world), **fingerprints},
         "dimension": potential.dimension,
-        "parameters": {name: list(shape) for name, shape in model.parameters.shapes.items()},
+        "parameters": model.parameters.to_json(),
         "engine": predictor.engine.name,
         "precision": precision,
         "augment": clients.augment,

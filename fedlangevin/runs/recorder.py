@@ -61,20 +61,18 @@ class Recorder:
 
     def finish(self, known: dict[str, float]) -> dict[str, float]:
         """Write the results. `known` is what the run adds to them."""
-        self._flush()
+        self.write_draws_and_predictions()
         self._draw_reliability()
         stored = self.folder.draws.read
         metrics = self.evaluator.results(stored) | known | self.sampler.summary()
         metrics |= {"draws": self.folder.draws.count, **self.sampler.federation.counts}
         metrics |= {"step_size": self.sampler.h, "sampling_seconds": self.loop.seconds}
         metrics |= diagnostics.diagnose(self.folder.draws)
-        if (predictions := self.evaluator.predictions()) is not None:
-            files.write_array(self.folder.predictions_file, predictions.numpy())
         files.write_json(self.folder.metrics_file, metrics)
         self.folder.update(status="finished", reliability=self.evaluator.reliability())
         return metrics
 
-    def keep_after_divergence(self) -> None:
+    def write_draws_and_predictions(self) -> None:
         self._flush()
         if (predictions := self.evaluator.predictions()) is not None:
             files.write_array(self.folder.predictions_file, predictions.numpy())

@@ -41,12 +41,9 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_same_problem(record: dict[str, Any], description: dict[str, Any]) -> None:
-    for part, fingerprint in (record["fingerprints"] | description["fingerprints"]).items():
-        if (
-            not record["fingerprints"].get(part)
-            == description["fingerprints"].get(part)
-            == fingerprint
-        ):
+    then, now = record["fingerprints"], description["fingerprints"]
+    for part in then | now:
+        if then.get(part) != now.get(part):
             raise InputError(
                 f"The {part} data has changed since this run began. Restore it, or start a new run."
             )

@@ -57,7 +57,7 @@ class StoredPosterior:
             precision=record["precision"],
             device=choose_device(self._device),
         )
-        shapes = {name: list(shape) for name, shape in predictor.model.parameters.shapes.items()}
+        shapes = predictor.model.parameters.to_json()
         if list(shapes.items()) != list(record["parameters"].items()):
             raise InputError(
                 "This model's trainable parameters differ from those that the run sampled: "

@@ -40,7 +40,7 @@ def read_weights(path: Path, model: FlatModel | None, chain: int) -> tuple[Tenso
 
 
 def _last_draw(folder: RunFolder, model: FlatModel, chain: int) -> files.Tensors:
-    shapes = {name: list(shape) for name, shape in model.parameters.shapes.items()}
+    shapes = model.parameters.to_json()
     if folder.record().get("parameters") != shapes:
         raise InputError(f"The run {folder.path} sampled another model: choose the same one.")
     last = folder.draws.last_shard()
