@@ -171,6 +171,16 @@ def test_fractions_are_not_cut_to_the_training_inputs_whole_numbers():
         posterior.predict(x)
 
 
+def test_a_resume_refuses_parameters_in_another_order():
+    module, clients = nn.Linear(4, 2), split(*separable())
+    fl.sample(module, clients, fl.SGLD(), folder="run", **SHORT)
+    weight = module.weight
+    del module.weight
+    module.weight = weight
+    with pytest.raises(fl.InputError, match="model has changed"):
+        fl.sample(module, clients, fl.SGLD(), folder="run", resume=True, **SHORT)
+
+
 def test_resume_and_the_temporary_folder():
     module, clients, sampler = nn.Linear(4, 2), split(*separable()), fl.FALD(p_c=0.5)
     options = SHORT | {"burn_in": 0, "thinning": 2}

@@ -48,7 +48,8 @@ def check_same_problem(record: dict[str, Any], description: dict[str, Any]) -> N
                 f"The {part} data has changed since this run began. Restore it, or start a new run."
             )
     for key, what in (("parameters", "model"), ("device", "kind of device")):
-        if record.get(key) != description.get(key):
+        # As text, since the parameters' order decides what each number of a draw means.
+        if str(record.get(key)) != str(description.get(key)):
             raise InputError(
                 f"The {what} has changed since this run began, which would change the chain. "
                 "Resume as it began, or start a new run."

@@ -41,7 +41,7 @@ def read_weights(path: Path, model: FlatModel | None, chain: int) -> tuple[Tenso
 
 def _last_draw(folder: RunFolder, model: FlatModel, chain: int) -> files.Tensors:
     shapes = model.parameters.to_json()
-    if folder.record().get("parameters") != shapes:
+    if list(folder.record().get("parameters", {}).items()) != list(shapes.items()):
         raise InputError(f"The run {folder.path} sampled another model: choose the same one.")
     last = folder.draws.last_shard()
     own = chain % len(last["x"])
