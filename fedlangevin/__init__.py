@@ -13,8 +13,8 @@ _EXPORTS = {
     "metrics": ["accuracy", "agreement", "brier", "ece", "nll", "total_variation"],
     "optim": ["Langevin", "PreconditionedLangevin"],
     "potentials.likelihoods": ["Categorical", "Gaussian"],
-    "runs.run": ["Run", "load_run"],
-    "runs.warm_start": ["FederatedWarmStart", "PooledWarmStart"],
+    "runs.reading.run": ["Run", "load_run"],
+    "runs.warm_starts.methods": ["FederatedWarmStart", "PooledWarmStart"],
     "samplers": [
         "DGLMC",
         "FALD",

@@ -23,12 +23,12 @@ from fedlangevin.potentials.likelihoods import Categorical, as_likelihood
 from fedlangevin.randomness import seeded_globally
 from fedlangevin.runs import resuming
 from fedlangevin.runs.evaluation import diagnostics
-from fedlangevin.runs.folder import RunFolder
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.problem import network_problem
-from fedlangevin.runs.run import Run
-from fedlangevin.runs.stored import LikelihoodLike, StoredPosterior
-from fedlangevin.runs.warm_start import FederatedWarmStart, NoWarmStart, WarmStart
+from fedlangevin.runs.reading.run import Run
+from fedlangevin.runs.reading.stored import LikelihoodLike, StoredPosterior
+from fedlangevin.runs.storage.folder import RunFolder
+from fedlangevin.runs.warm_starts.methods import FederatedWarmStart, NoWarmStart, WarmStart
 from fedlangevin.samplers import SGD, Sampler, VRFALDStar
 
 log = logging.getLogger(__name__)

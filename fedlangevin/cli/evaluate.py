@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from fedlangevin.data.dataset import Examples
-    from fedlangevin.runs.stored import StoredPosterior
+    from fedlangevin.runs.reading.stored import StoredPosterior
 
 _NAMED_SETS = ("mnist", "fashion_mnist", "cifar10")
 _EXAMPLES = """examples:
@@ -53,9 +53,9 @@ def main() -> None:
 
 def _evaluate(arguments: argparse.Namespace) -> None:
     from fedlangevin.cli.summary import metrics_table
-    from fedlangevin.runs.folder import RunFolder
-    from fedlangevin.runs.rescoring import rescore
-    from fedlangevin.runs.stored import StoredPosterior
+    from fedlangevin.runs.reading.rescoring import rescore
+    from fedlangevin.runs.reading.stored import StoredPosterior
+    from fedlangevin.runs.storage.folder import RunFolder
 
     options = {name: getattr(arguments, name) for name in ("trust", "burn_in", "device")}
     stored = StoredPosterior(RunFolder(arguments.run), **options)
@@ -86,7 +86,7 @@ def _predict(stored: "StoredPosterior", path: Path, output: Path) -> None:
 
     from fedlangevin.data.new_inputs import read_unlabelled
     from fedlangevin.report.tables import write_csv
-    from fedlangevin.runs.rescoring import predictions_table
+    from fedlangevin.runs.reading.rescoring import predictions_table
 
     inputs, names = read_unlabelled(path, stored.encoding)
     frame = pd.concat([pd.DataFrame(names), predictions_table(stored, inputs)], axis=1)

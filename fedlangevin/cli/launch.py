@@ -20,9 +20,9 @@ from fedlangevin.errors import InputError, ResumableError
 from fedlangevin.federation import World, joined_world
 from fedlangevin.models import specification
 from fedlangevin.runs import resuming
-from fedlangevin.runs.folder import RunFolder
 from fedlangevin.runs.job import Job
-from fedlangevin.runs.warm_start import WARM_STARTS, WarmStart
+from fedlangevin.runs.storage.folder import RunFolder
+from fedlangevin.runs.warm_starts.methods import WARM_STARTS, WarmStart
 from fedlangevin.samplers import Sampler
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from fedlangevin.data.dataset import Clients, Dataset, Examples
 from fedlangevin.data.encoding import Encoding
 from fedlangevin.data.gaussian_clients import gaussian_clients, read_gaussian_clients
 from fedlangevin.data.image_folder import image_folder
-from fedlangevin.data.table import table
+from fedlangevin.data.tables.reader import table
 from fedlangevin.data.titanic import titanic
 from fedlangevin.errors import InputError
 from fedlangevin.federation import World

@@ -17,7 +17,7 @@ def main() -> None:
     messages.log_to_console()
     with messages.without_traceback():
         from fedlangevin.report.assembly import write_report
-        from fedlangevin.runs.summaries import summaries
+        from fedlangevin.runs.reading.summaries import summaries
 
         for section in write_report(summaries(folder), folder):
             print(section.title, messages.table(section.rows), "", sep="\n")

@@ -11,8 +11,8 @@ from fedlangevin.cli.messages import table
 from fedlangevin.models.specification import LINEAR
 from fedlangevin.report.tables import LABELS, write_csv
 from fedlangevin.runs.evaluation import diagnostics
-from fedlangevin.runs.folder import RunFolder
-from fedlangevin.runs.run import load_run
+from fedlangevin.runs.reading.run import load_run
+from fedlangevin.runs.storage.folder import RunFolder
 
 log = logging.getLogger(__name__)
 

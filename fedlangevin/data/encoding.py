@@ -143,7 +143,7 @@ class StandardisedEncoding(Encoding):
 
 
 def from_json(description: dict[str, Any]) -> Encoding:
-    from fedlangevin.data.table_encoding import TableEncoding
+    from fedlangevin.data.tables.encoding import TableEncoding
 
     kinds = {
         kind.kind: kind

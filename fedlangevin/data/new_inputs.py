@@ -7,13 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from fedlangevin.data import arrays, image_folder
-from fedlangevin.data.cells import Cells
 from fedlangevin.data.dataset import Examples, refuse_not_finite
 from fedlangevin.data.encoding import Encoding
 from fedlangevin.data.numbers import read_npy, read_npz
-from fedlangevin.data.sheet import canonical, read_sheet
-from fedlangevin.data.table import targets_of, with_targets
-from fedlangevin.data.table_encoding import TableEncoding
+from fedlangevin.data.tables.cells import Cells
+from fedlangevin.data.tables.encoding import TableEncoding
+from fedlangevin.data.tables.reader import targets_of, with_targets
+from fedlangevin.data.tables.sheet import canonical, read_sheet
 from fedlangevin.errors import InputError
 
 

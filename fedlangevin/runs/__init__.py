@@ -1,1 +1,1 @@
-"""A run: the warm start, the sampling loop, and the folder that they fill."""
+"""A job takes a problem through its warm start and the sampling loop, into a run folder."""

@@ -17,15 +17,16 @@ from fedlangevin.errors import (
     ResumableError,
 )
 from fedlangevin.federation import ALONE, Federation, LostPeerError, World
-from fedlangevin.runs import feasibility, files, resuming
-from fedlangevin.runs.checkpoints import Checkpoint
+from fedlangevin.runs import feasibility, resuming
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
-from fedlangevin.runs.folder import RunFolder
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.signals import StopRequest, stop_requests
-from fedlangevin.runs.warm_start import Setting, WarmStart
+from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage.checkpoints import Checkpoint
+from fedlangevin.runs.storage.folder import RunFolder
+from fedlangevin.runs.warm_starts.methods import Setting, WarmStart
 from fedlangevin.samplers import Sampler
 from fedlangevin.samplers.state import restore_state, save_state
 from fedlangevin.settings import Length

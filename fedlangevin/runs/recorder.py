@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from fedlangevin.report import panels
-from fedlangevin.runs import files
-from fedlangevin.runs.board import Board
 from fedlangevin.runs.evaluation import diagnostics
-from fedlangevin.runs.folder import RunFolder
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.problem import Problem
+from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage.board import Board
+from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.samplers import Sampler
 
 _SECONDS_BETWEEN_FIGURES = 30

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedlangevin import InputError
-from fedlangevin.data.cells import parse
-from fedlangevin.data.table import table
+from fedlangevin.data.tables.cells import parse
+from fedlangevin.data.tables.reader import table
 
 CLEAN = (Path(__file__).parents[2] / "docs/examples/patients.csv").read_text(encoding="utf-8")
 SAVED = {

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fedlangevin as fl
 from fedlangevin.randomness import Stream
-from fedlangevin.runs.draws import Draws
+from fedlangevin.runs.storage.draws import Draws
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures/format_1"
 

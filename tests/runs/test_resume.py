@@ -15,8 +15,8 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 from fedlangevin import InputError, load_run
 from fedlangevin.cli.config import CONFIGS
-from fedlangevin.runs import files
-from fedlangevin.runs.folder import RunFolder
+from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.samplers import Sampler
 
 SAMPLERS = sorted(path.stem for path in (CONFIGS / "sampler").glob("*.yaml"))

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from fedlangevin.runs.files import Tensors
+from fedlangevin.runs.storage.files import Tensors
 
 
 class Evaluator(ABC):

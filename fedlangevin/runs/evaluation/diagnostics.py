@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedlangevin.errors import InputError
-from fedlangevin.runs.draws import Draws
+from fedlangevin.runs.storage.draws import Draws
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from fedlangevin.metrics.distributions import gaussian_w2
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.runs.evaluation.base import Evaluator
-from fedlangevin.runs.files import Tensors, prefixed
+from fedlangevin.runs.storage.files import Tensors, prefixed
 
 
 class MomentEvaluator(Evaluator):

@@ -15,7 +15,7 @@ from fedlangevin.potentials.predictor import ModelAverage
 from fedlangevin.randomness import generator
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.evaluation.reference import Reference
-from fedlangevin.runs.files import Tensors, prefixed, under
+from fedlangevin.runs.storage.files import Tensors, prefixed, under
 
 _POTENTIAL_EXAMPLES = 2048
 """A network's trace of U is estimated on a fixed sample of this size."""

@@ -16,7 +16,7 @@ from fedlangevin.metrics import accuracy, agreement, total_variation
 from fedlangevin.metrics.distributions import empirical_w2, hpd_threshold
 from fedlangevin.potentials.network import NetworkPotential
 from fedlangevin.randomness import generator
-from fedlangevin.runs.folder import RunFolder
+from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.theory.quadrature import LogisticPosterior
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fedlangevin.federation import World
-from fedlangevin.runs import files
+from fedlangevin.runs.storage import files
 
 log = logging.getLogger(__name__)
 

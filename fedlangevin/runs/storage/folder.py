@@ -11,8 +11,8 @@ import filelock
 import yaml
 
 from fedlangevin.errors import InputError
-from fedlangevin.runs import files
-from fedlangevin.runs.draws import Draws
+from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage.draws import Draws
 
 FORMAT = 1
 RECORD = "run.json"

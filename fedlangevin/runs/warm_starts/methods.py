@@ -1,4 +1,4 @@
-"""Where the chains begin."""
+"""The ways to a first point: trained, read from a file, or the model's own."""
 
 import dataclasses
 import logging
@@ -15,12 +15,12 @@ from fedlangevin.errors import InputError
 from fedlangevin.federation import Federation
 from fedlangevin.potentials.curvature import largest_curvature
 from fedlangevin.randomness import derive
-from fedlangevin.runs.checkpoints import Checkpoint
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.signals import StopRequest
-from fedlangevin.runs.warm_start_cache import key, turn_to_train
-from fedlangevin.runs.weights import read_weights
+from fedlangevin.runs.storage.checkpoints import Checkpoint
+from fedlangevin.runs.warm_starts.cache import key, turn_to_train
+from fedlangevin.runs.warm_starts.weights import read_weights
 from fedlangevin.samplers.sgd import SGD, LocalSGD
 from fedlangevin.samplers.state import restore_state, save_state
 

@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fedlangevin.data.cells import Cells, parse
 from fedlangevin.data.dataset import Dataset, Examples
 from fedlangevin.data.partitions import hold_out
-from fedlangevin.data.sheet import Sheet, canonical, read_sheet
-from fedlangevin.data.table_encoding import TableEncoding
+from fedlangevin.data.tables.cells import Cells, parse
+from fedlangevin.data.tables.encoding import TableEncoding
+from fedlangevin.data.tables.sheet import Sheet, canonical, read_sheet
 from fedlangevin.errors import InputError
 from fedlangevin.randomness import generator
 

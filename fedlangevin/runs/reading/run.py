@@ -11,8 +11,8 @@ from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.models import Linear, Logistic
 from fedlangevin.runs.evaluation import diagnostics
-from fedlangevin.runs.folder import RunFolder
-from fedlangevin.runs.stored import LikelihoodLike, StoredPosterior
+from fedlangevin.runs.reading.stored import LikelihoodLike, StoredPosterior
+from fedlangevin.runs.storage.folder import RunFolder
 
 if TYPE_CHECKING:
     import pandas

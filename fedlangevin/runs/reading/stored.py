@@ -15,8 +15,8 @@ from fedlangevin.models import specification
 from fedlangevin.potentials import likelihoods
 from fedlangevin.potentials.predictor import ModelAverage, Predictor
 from fedlangevin.randomness import seeded_globally
-from fedlangevin.runs import files
-from fedlangevin.runs.folder import RunFolder
+from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage.folder import RunFolder
 
 LikelihoodLike = likelihoods.Likelihood | Callable[[Tensor, Tensor], Tensor]
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from fedlangevin.errors import InputError
 from fedlangevin.models.specification import LINEAR
 from fedlangevin.report.groups import RunSummary
-from fedlangevin.runs import files
-from fedlangevin.runs.folder import RECORD, RunFolder
-from fedlangevin.runs.run import load_run
+from fedlangevin.runs.reading.run import load_run
+from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage.folder import RECORD, RunFolder
 
 _FROM_EVALUATION = ("auroc_", "warm_start_auroc_")
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from fedlangevin.data.dataset import refuse_not_finite
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.model import FlatModel
-from fedlangevin.runs import files
-from fedlangevin.runs.folder import RunFolder
+from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage.folder import RunFolder
 
 
 def read_weights(path: Path, model: FlatModel | None, chain: int) -> tuple[Tensor, Tensor]:

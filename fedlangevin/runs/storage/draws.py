@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.errors import InputError
-from fedlangevin.runs import files
+from fedlangevin.runs.storage import files
 
 _SHARD_BYTES = 2**17
 """A network's draw is written at once; tiny draws wait for company, or for a checkpoint."""

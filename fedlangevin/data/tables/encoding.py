@@ -11,7 +11,7 @@ from torch import Tensor
 from fedlangevin.data.encoding import Encoding
 
 if TYPE_CHECKING:
-    from fedlangevin.data.cells import Cells
+    from fedlangevin.data.tables.cells import Cells
 
 log = logging.getLogger(__name__)
 
@@ -52,8 +52,8 @@ class TableEncoding(Encoding):
 
     def encode(self, inputs: Any) -> Tensor:
         """From a file's path, a DataFrame or a list of dictionaries."""
-        from fedlangevin.data.cells import Cells
-        from fedlangevin.data.sheet import sheet_of
+        from fedlangevin.data.tables.cells import Cells
+        from fedlangevin.data.tables.sheet import sheet_of
 
         return self.encode_cells(
             Cells(sheet_of(inputs, self.columns, self.text_encoding), self.decimal)

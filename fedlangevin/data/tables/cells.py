@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.sheet import Sheet, canonical
+from fedlangevin.data.tables.sheet import Sheet, canonical
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "?"})
 _MISSING_NUMBER = MISSING | {"none", "-", "--", "–", "—", "."}

@@ -14,9 +14,9 @@ from fedlangevin.metrics.classification import scores_under_shares
 from fedlangevin.metrics.uncertainty import auroc
 from fedlangevin.potentials.predictor import ModelAverage
 from fedlangevin.report.tables import write_csv
-from fedlangevin.runs import files
 from fedlangevin.runs.evaluation.reference import read_reference
-from fedlangevin.runs.stored import StoredPosterior
+from fedlangevin.runs.reading.stored import StoredPosterior
+from fedlangevin.runs.storage import files
 
 _MEASURES = ("entropy", "mutual_information")
 _HISTOGRAM_BINS = 30

@@ -1,0 +1,1 @@
+"""Using a run folder afterwards: predictions, new scores and summaries."""

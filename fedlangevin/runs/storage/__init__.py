@@ -1,0 +1,1 @@
+"""The run folder on disk: what is written, and how it stays whole."""
