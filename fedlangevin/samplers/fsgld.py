@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.potentials.batches import Batch
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.base import LangevinSampler
 
@@ -59,7 +60,7 @@ class FSGLD(LangevinSampler):
     def conducive(self) -> Tensor:
         return self.slope * self.x - self.offset
 
-    def likelihood_gradient(self, x: Tensor, batch: object) -> Tensor:
+    def likelihood_gradient(self, x: Tensor, batch: Batch) -> Tensor:
         prior_share = self.potential.prior_precision / self.potential.clients
         return self.potential.gradient(x, batch).sub_(x, alpha=prior_share)
 

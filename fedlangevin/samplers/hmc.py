@@ -47,11 +47,8 @@ class HMC(Sampler):
         log_ratio = -(u - self.u + kinetic_gain) / self.temperature
         probability = log_ratio.nan_to_num(nan=-math.inf).clamp(max=0).exp().to(x.dtype)
         accept = self.shared("metropolis").uniform_like(self.iteration, probability) < probability
-        self.x, self.u, self.g = (
-            x.where(accept, self.x),
-            u.where(accept, self.u),
-            g.where(accept, self.g),
-        )
+        self.x = x.where(accept, self.x)
+        self.u, self.g = u.where(accept, self.u), g.where(accept, self.g)
         if self.iteration < self.length.burn_in:
             self.epsilon *= ((probability - _TARGET_ACCEPTANCE) / (1 + self.iteration) ** 0.5).exp()
         else:

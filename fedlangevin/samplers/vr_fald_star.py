@@ -13,8 +13,8 @@ from fedlangevin.samplers.fald import FALD
 class VRFALDStar(FALD):
     """FALD with the gradient G^i = ĝ^i(X^i) − ĝ^i(Y) + C, both estimates on the same batch.
 
-    With probability q_c, Y ← mean_j X^j and C ← mean_j ∇U^j(Y), from the next iteration on.
-    Targets exp(−U/T), without the bias that comes from the differences between clients.
+    With probability q_c, the step ends with Y ← mean_j X^j, of the X^j that it began with, and
+    C ← mean_j ∇U^j(Y). Targets exp(−U/T), without the bias from the clients' differences.
     """
 
     q_c: float | str = "auto"
@@ -29,12 +29,16 @@ class VRFALDStar(FALD):
     def prepare(self) -> None:
         self.refresh(self.x[:, :1].clone(), key=-1)
 
+    def step(self) -> None:
+        refreshes = self.shared("refreshes").coin(self.iteration, self.refresh_probability)
+        next_y = self.mean(self.x) if refreshes else None
+        super().step()
+        if next_y is not None:
+            self.refresh(next_y, key=self.iteration)
+
     def gradient(self, batch: Batch) -> Tensor:
-        gradient = self.potential.gradient(self.x, batch)
-        gradient.sub_(self.potential.gradient(self.y, batch)).add_(self.c)
-        if self.shared("refreshes").coin(self.iteration, self.refresh_probability):
-            self.refresh(self.mean(self.x), key=self.iteration)
-        return gradient
+        at_x, at_y = self.potential.gradient(self.x, batch), self.potential.gradient(self.y, batch)
+        return at_x.sub_(at_y).add_(self.c)
 
     def refresh(self, y: Tensor, key: int) -> None:
         gradients = self.potential.full_gradient(y, derive(self.seed, "refresh", key))
