@@ -4,15 +4,14 @@ import inspect
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from fedlangevin.cli.config import Choices
 from fedlangevin.data import arrays, partitions, published
-from fedlangevin.data.dataset import Clients, Dataset, Examples
-from fedlangevin.data.encoding import Encoding
+from fedlangevin.data.dataset import Clients, Dataset, Divided
 from fedlangevin.data.gaussian_clients import gaussian_clients, read_gaussian_clients
 from fedlangevin.data.image_folder import image_folder
 from fedlangevin.data.tables.reader import table
@@ -40,13 +39,6 @@ _READERS: dict[str, Callable[..., Dataset]] = {
     "table": table,
 }
 _WITH_REGRESSION = ("arrays", "table", "sites")
-
-
-class Divided(NamedTuple):
-    clients: Clients
-    held_out: dict[str, Examples]
-    encoding: Encoding
-    classes: Any
 
 
 def build_problem(
@@ -100,9 +92,7 @@ def divided_data(choices: Choices, world: World) -> Divided:
             f"data={name} has classes, not numbers to predict: use likelihood=categorical."
         )
     if name == "sites":
-        return Divided(
-            *arrays.sites(choices["data.root"], choices["partition.clients"], world, regression)
-        )
+        return arrays.sites(choices["data.root"], choices["partition.clients"], world, regression)
     reader = _READERS[name]
     dataset = reader(
         **choices.arguments("data", reader), **({"regression": True} if regression else {})

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import Clients, Dataset, Examples
+from fedlangevin.data.dataset import Clients, Dataset, Divided, Examples
 from fedlangevin.data.encoding import Encoding, ImageEncoding, as_tensor
 from fedlangevin.data.numbers import read_npz
 from fedlangevin.data.partitions import hold_out
@@ -49,9 +49,7 @@ def arrays(
     )
 
 
-def sites(
-    root: str, clients: int, world: World, regression: bool = False
-) -> tuple[Clients, dict[str, Examples], Encoding, list[str] | None]:
+def sites(root: str, clients: int, world: World, regression: bool = False) -> Divided:
     """`client_0.npz` and so on, each with `x` and `y`. A rank opens only its own clients' files.
 
     Rank 0 also opens `test.npz`, and `validation.npz` if there is one.
@@ -75,7 +73,7 @@ def sites(
         for name in ("test", "validation")
         if world.is_server and ((path := Path(root, f"{name}.npz")).exists() or name == "test")
     }
-    return Clients.of(parts, clients, world), held_out, encoding, classes
+    return Divided(Clients.of(parts, clients, world), held_out, encoding, classes)
 
 
 def labelled(

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -119,3 +120,12 @@ class Clients:
         for client, size, stop in zip(self.local, self.local_sizes, stops, strict=True):
             digests[client] = int(self.examples[stop - size : stop].fingerprint(), 16) >> 1
         return digest(world.sum(digests))
+
+
+class Divided(NamedTuple):
+    """A data set once it is dealt out: what the clients hold, and what the server scores on."""
+
+    clients: Clients
+    held_out: dict[str, Examples]
+    encoding: Encoding
+    classes: Sequence[str] | None

@@ -1,6 +1,7 @@
 """What a column's cells of text mean: numbers, labels, or nothing."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -49,9 +50,8 @@ class Cells:
     def are_numbers(self, name: str) -> pd.Series:
         """For each present cell, whether it is a number with either decimal mark."""
         point, comma = (self._readings[name][mark] for mark in _PATTERNS)
-        return _mapped(self.present(name), lambda c: (point[c], comma[c]) != (None, None)).astype(
-            bool
-        )
+        readable = _mapped(self.present(name), lambda c: (point[c], comma[c]) != (None, None))
+        return readable.astype(bool)
 
     def numbers(self, name: str, remedy: str = "Correct it") -> pd.Series:
         """Floats, with NaN where a cell is missing."""
@@ -99,6 +99,5 @@ class Cells:
         )
 
 
-def _mapped(column: pd.Series, function: object) -> pd.Series:
-    assert callable(function)
+def _mapped(column: pd.Series, function: Callable[[str], object]) -> pd.Series:
     return column.map({cell: function(cell) for cell in column.unique()}).astype(object)

@@ -53,21 +53,20 @@ def read_sheet(file: str | Path, wanted: Collection[str], encoding: str | None =
         _worksheets(content, path) if is_workbook else _delimited(decode(content, path, encoding))
     )
     candidates = [
-        (
-            len(set(wanted) & set(map(canonical, cells))),
-            sum(map(bool, cells)),
-            -number,
-            order,
-            rows,
-            delimiter,
-        )
-        for order, (rows, delimiter) in zip(range(0, -10_000, -1), readings, strict=False)
-        for number, cells in list(rows.items())[:_HEADER_WITHIN]
+        (rows, number, delimiter)
+        for rows, delimiter in readings
+        for number in list(rows)[:_HEADER_WITHIN]
     ]
     if not candidates:
         raise InputError(f"{path} is empty: it needs a header and rows below it.")
-    *_, minus_number, _, rows, delimiter = max(candidates, key=lambda candidate: candidate[:4])
-    sheet = Sheet(_below_header(rows, -minus_number, path), str(path), delimiter)
+
+    def likeness_to_header(candidate: tuple[Rows, int, str]) -> tuple[int, int, int]:
+        rows, number, _ = candidate
+        found = set(wanted) & set(map(canonical, rows[number]))
+        return len(found), sum(map(bool, rows[number])), -number
+
+    rows, header_row, delimiter = max(candidates, key=likeness_to_header)
+    sheet = Sheet(_below_header(rows, header_row, path), str(path), delimiter)
     return _having(sheet, wanted)
 
 
