@@ -1,7 +1,6 @@
 """`sample`: from a module and the clients' data to a posterior."""
 
 import dataclasses
-import logging
 import shutil
 import tempfile
 import weakref
@@ -29,9 +28,7 @@ from fedlangevin.runs.reading.run import Run
 from fedlangevin.runs.reading.stored import LikelihoodLike, StoredPosterior
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.warm_starts.methods import FederatedWarmStart, NoWarmStart, WarmStart
-from fedlangevin.samplers import SGD, Sampler, VRFALDStar
-
-log = logging.getLogger(__name__)
+from fedlangevin.samplers import Sampler, VRFALDStar
 
 Data = Dataset[Any] | Sequence[Any]
 """A torch `Dataset` of (input, target) pairs, or one pair of tensors or arrays."""
@@ -137,8 +134,7 @@ def sample(
             folder=kept,
             config=config,
         ).run()
-    if not isinstance(sampler, SGD) and (text := diagnostics.warning(metrics)):
-        log.warning("%s", text)
+    diagnostics.warn_if_unconverged(sampler, metrics)
     assert problem.model is not None
     module = problem.model.original()
     return Run(StoredPosterior(kept, model=module, likelihood=likelihood, device=device))

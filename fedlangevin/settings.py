@@ -110,6 +110,10 @@ RULES = {
 }
 
 
+PATHS = ("data.root", "data.file", "warm_start.file", "warm_start.cache", "evaluation.reference")
+"""The settings that name a file or a folder."""
+
+
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under their dotted names."""
     flat: dict[str, Any] = {}

@@ -21,7 +21,6 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
 """Inside an installed package, or beside a checked-out one."""
 
-_PATHS = ("data.root", "data.file", "warm_start.file", "warm_start.cache", "evaluation.reference")
 _OPTIONAL_SECTIONS = ("sampler", "warm_start", "data", "partition", "model", "likelihood", "prior")
 _LONGEST_FOLDER = 240
 
@@ -71,13 +70,11 @@ def plain(composed: DictConfig) -> dict[str, Any]:
     is_own = not str(model["_target_"]).startswith("fedlangevin.")
     if is_own and (CONFIGS / "model" / f"{model.setdefault('name', 'mlp')}.yaml").exists():
         model["name"] = model["_target_"]  # The name was that of the model that it replaces.
-    for key in _PATHS:
+    for key in settings.PATHS:
         section, name = key.split(".")
-        if config[section][name] is not None and (name, config[section][name]) != (
-            "reference",
-            "exact",
-        ):
-            config[section][name] = str(Path(config[section][name]).expanduser().absolute())
+        path = config[section][name]
+        if path is not None and (key, path) != ("evaluation.reference", "exact"):
+            config[section][name] = str(Path(path).expanduser().absolute())
     if config["resume"] in (None, "auto"):
         length_of(config)
     return config

@@ -20,6 +20,7 @@ from fedlangevin.errors import InputError, ResumableError
 from fedlangevin.federation import World, joined_world
 from fedlangevin.models import specification
 from fedlangevin.runs import resuming
+from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.warm_starts.methods import WARM_STARTS, WarmStart
@@ -69,6 +70,7 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
             raise
         if world.is_server:
             print_summary(folder)
+            diagnostics.warn_if_unconverged(sampler, metrics)
         return metrics
 
 
@@ -104,7 +106,7 @@ def _continued(
     asked = [key for key in (flat if whole else overridden) if key in flat and key not in following]
     config = resuming.continued(stored, {key: flat[key] for key in asked})
     settings.check(**config)
-    for target in sorted(_foreign(config) - _foreign(composed)):
+    if target := min(_foreign(config) - _foreign(composed), default=None):
         raise InputError(
             f"This run uses {target}, which is imported only if you ask: repeat the override "
             f"that names it, as in model._target_={target}."

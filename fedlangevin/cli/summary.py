@@ -1,6 +1,5 @@
 """The few lines that end a run."""
 
-import logging
 import os
 import shlex
 from typing import Any
@@ -10,11 +9,8 @@ from tqdm import tqdm
 from fedlangevin.cli.messages import table
 from fedlangevin.models.specification import LINEAR
 from fedlangevin.report.tables import LABELS, write_csv
-from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.reading.run import load_run
 from fedlangevin.runs.storage.folder import RunFolder
-
-log = logging.getLogger(__name__)
 
 _MOST_PRINTED_COEFFICIENTS = 30
 
@@ -55,10 +51,6 @@ def print_summary(folder: RunFolder) -> None:
         f"Curves:         tensorboard --logdir {shlex.quote(path)}",
     ]
     print("\n".join(lines), flush=True)
-    if folder.record()["config"]["sampler"]["name"] != "sgd" and (
-        text := diagnostics.warning(metrics)
-    ):
-        log.warning("%s", text)
 
 
 def _traffic(metrics: dict[str, Any], prefix: str) -> str:

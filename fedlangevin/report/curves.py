@@ -1,6 +1,5 @@
 """Figures of how the runs went: each group's mean over seeds, within the seeds' range."""
 
-import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullFormatter
 
 from fedlangevin.report.groups import Group, describe, short_name
-from fedlangevin.report.panels import literal
+from fedlangevin.report.panels import literal, set_title
 from fedlangevin.report.style import colour_of, grid, shared_legend, title_of
 
 AXES = {
@@ -49,7 +48,7 @@ def curves(groups: list[Group], tags: Sequence[str], x: str) -> Figure | None:
         for group in facets[title]:
             _draw(axes, _series(group, tag, x), _line_style(group, groups, in_lines))
         axes.set(xlabel=AXES[x], ylabel=AXES[tag], xscale="linear" if x == "iteration" else "log")
-        axes.set_title(literal(textwrap.fill(title, 44)), fontsize="medium")
+        set_title(axes, title)
         axes.xaxis.set_major_formatter(EngFormatter("" if x == "iteration" else "B"))
         if x == "iteration":
             axes.locator_params("x", nbins=5)
@@ -91,7 +90,7 @@ def against_setting(groups: list[Group], tags: Sequence[str]) -> Figure | None:
         axes.set_xscale("log" if ticks[0] > 0 and ticks[-1] >= 4 * ticks[0] else "linear")
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_xticks([], minor=True)
-        axes.set_title(literal(textwrap.fill(title, 44)), fontsize="medium")
+        set_title(axes, title)
     _log_scale_where_wide(every)
     for axes in every:
         limits = [other.get_ylim() for other in _alike(axes, every)]

@@ -1,6 +1,5 @@
 """All the figures of a report, as far as they apply to its runs."""
 
-import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 from fedlangevin.report import panels
 from fedlangevin.report.curves import against_setting, curves
 from fedlangevin.report.groups import Group, describe
-from fedlangevin.report.panels import literal
+from fedlangevin.report.panels import literal, set_title
 from fedlangevin.report.style import colour_of, grid, shared_legend
 
 _SCORES = (
@@ -93,7 +92,7 @@ def _each(
     figure, every = grid(len(having), share=True)
     for axes, group in zip(every, having, strict=True):
         draw(axes, select(group), colour_of(group.sampler))
-        axes.set_title(literal(textwrap.fill(group.label, 44)), fontsize="medium")
+        set_title(axes, group.label)
     return figure
 
 
@@ -185,5 +184,5 @@ def _labels(groups: list[Group]) -> Figure | None:
     figure, every = grid(len(shown))
     for axes, (title, record) in zip(every, shown, strict=True):
         panels.label_counts(axes, record["label_counts"], record["classes"])
-        axes.set_title(literal(textwrap.fill(title, 44)), fontsize="medium")
+        set_title(axes, title)
     return figure

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import Any
 
 from fedlangevin.report.style import rank_of, title_of
-from fedlangevin.settings import flatten
+from fedlangevin.settings import PATHS, flatten
 
 _INCIDENTAL = {
     "seed",
@@ -18,7 +18,6 @@ _INCIDENTAL = {
     "run.peer_timeout",
     "warm_start.cache",
 }
-_PATHS = ("data.root", "data.file", "warm_start.file", "evaluation.reference")
 _FOLLOWERS = (
     "sampler._target_",
     "model._target_",
@@ -84,7 +83,7 @@ def short_name(key: str) -> str:
 def shown_value(key: str, value: Any) -> str:
     if isinstance(value, float):
         return f"{value:g}"
-    return "" if value is None else PurePath(value).name if key in _PATHS else str(value)
+    return "" if value is None else PurePath(value).name if key in PATHS else str(value)
 
 
 def describe(settings: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """Plots of one run, drawn on given axes: TensorBoard and the report share them."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,10 @@ def alone(panel: Callable[..., None], *arguments: Any) -> Figure:
 def literal(text: str) -> str:
     """A user's text as a label: matplotlib would read dollar signs as mathematics."""
     return text.replace("$", r"\$")
+
+
+def set_title(axes: Axes, text: str) -> None:
+    axes.set_title(literal(textwrap.fill(text, 44)), fontsize="medium")
 
 
 def reliability(axes: Axes, bins: dict[str, list[float]], colour: str = BLUE) -> None:

@@ -26,7 +26,7 @@ from fedlangevin.runs.signals import StopRequest, stop_requests
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.checkpoints import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.runs.warm_starts.methods import Setting, WarmStart
+from fedlangevin.runs.warm_starts.methods import Context, WarmStart
 from fedlangevin.samplers import Sampler
 from fedlangevin.samplers.state import restore_state, save_state
 from fedlangevin.settings import Length
@@ -96,12 +96,8 @@ class Job:
         if self.folder.holds_run():
             record = self.folder.record()
             resuming.check_same_problem(record, self._description())
-            planned = record["config"]["run"]["iterations"]
-            if self.length.iterations != planned and not self.sampler.can_lengthen:
-                raise InputError(
-                    f"This sampler's schedule spans its {planned} iterations, so the run cannot be "
-                    "lengthened. Start a new run from it, with warm_start=weights."
-                )
+            if not self.sampler.can_lengthen:
+                resuming.check_same_length(record, self.length.iterations)
 
     def _description(self) -> dict[str, Any]:
         return self.problem.description | {"device": self.problem.potential.device.type}
@@ -162,8 +158,8 @@ class Job:
         if (saved := stored.load()) is None:
             federation = Federation(potential.clients, self.world)
             scratch = self.folder.path / "warm_start_in_progress"
-            setting = Setting(self.problem, federation, self.seed, scratch, stop)
-            points = [self.warm_start.point(chain, setting) for chain in range(self.chains)]
+            context = Context(self.problem, federation, self.seed, scratch, stop)
+            points = [self.warm_start.point(chain, context) for chain in range(self.chains)]
             x, statistics = (torch.stack(parts) for parts in zip(*points, strict=True))
             fixed = {} if model is None else files.prefixed("fixed.", model.fixed_state())
             saved = {"x": x, "statistics": statistics, **fixed}, federation.counts
@@ -182,12 +178,10 @@ class Job:
         if sampler.step_size == "paper":
             assert self.problem.paper_step_size is not None
             h = self.problem.paper_step_size
+        elif sampler.step_size == "auto":
+            h = sampler.stable_step_size(x)
         else:
-            h = (
-                sampler.stable_step_size(x)
-                if sampler.step_size == "auto"
-                else float(sampler.step_size)
-            )
+            h = float(sampler.step_size)
         h *= sampler.step_scale
         if h != sampler.step_size:
             log.info("The step size is %.4g.", h)

@@ -54,3 +54,12 @@ def check_same_problem(record: dict[str, Any], description: dict[str, Any]) -> N
                 f"The {what} has changed since this run began, which would change the chain. "
                 "Resume as it began, or start a new run."
             )
+
+
+def check_same_length(record: dict[str, Any], iterations: int) -> None:
+    planned = record["config"]["run"]["iterations"]
+    if iterations != planned:
+        raise InputError(
+            f"This sampler's schedule spans its {planned} iterations, so the run cannot be "
+            "lengthened. Start a new run from it, with warm_start=weights."
+        )

@@ -42,7 +42,7 @@ class Engine:
 
     def __init__(self, task: Task) -> None:
         self.task, self.model, self.is_random = task, task.model, task.is_random
-        self.rounds = task.precision == "bfloat16"
+        self._in_bfloat16 = task.precision == "bfloat16"
         self._chunk_bytes = _CPU_CHUNK_BYTES
         if task.device.type == "cuda":
             self._chunk_bytes = torch.cuda.get_device_properties(task.device).total_memory // 16
@@ -90,12 +90,12 @@ class Engine:
     @contextmanager
     def unrounded(self) -> Iterator[None]:
         """Neither bfloat16 nor cuDNN's TensorFloat-32 inside."""
-        before = self.rounds, torch.backends.cudnn.allow_tf32
-        self.rounds = torch.backends.cudnn.allow_tf32 = False
+        before = self._in_bfloat16, torch.backends.cudnn.allow_tf32
+        self._in_bfloat16 = torch.backends.cudnn.allow_tf32 = False
         try:
             yield
         finally:
-            self.rounds, torch.backends.cudnn.allow_tf32 = before
+            self._in_bfloat16, torch.backends.cudnn.allow_tf32 = before
 
     def weighted_nll(self, outputs: Tensor, batch: Batch) -> Tensor:
         losses = self.task.likelihood.nll(outputs.flatten(0, 1), batch.targets.flatten(0, 1))
@@ -113,7 +113,8 @@ class Engine:
         return losses.detach()
 
     def _run(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        with torch.autocast(inputs.device.type, torch.bfloat16) if self.rounds else nullcontext():
+        rounded = self._in_bfloat16
+        with torch.autocast(inputs.device.type, torch.bfloat16) if rounded else nullcontext():
             outputs = self.forward(tensors, inputs)
         # A model that ends in `squeeze()` loses a dimension on one example.
         return outputs.reshape(*inputs.shape[:2], *self.task.output_shape).to(self.model.dtype)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedlangevin.errors import InputError
 from fedlangevin.runs.storage.draws import Draws
+from fedlangevin.samplers import SGD, Sampler
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +56,12 @@ def diagnose(stored: Draws) -> dict[str, float]:
             "r_hat": max((float(arviz.rhat(values)) for values in moving), default=np.inf),
             "ess": min((float(arviz.ess(values)) for values in moving), default=1.0),
         }
+
+
+def warn_if_unconverged(sampler: Sampler, metrics: dict[str, Any]) -> None:
+    """SGD makes no claim to sample."""
+    if not isinstance(sampler, SGD) and (text := warning(metrics)):
+        log.warning("%s", text)
 
 
 def warning(metrics: dict[str, Any]) -> str | None:

@@ -24,21 +24,22 @@ class Checkpoint:
             files.write_atomically(self._newest, files.pack(tensors, numbers))
 
     def load(self) -> tuple[files.Tensors, Any] | None:
-        content = self._world.from_server(self._read() if self._world.is_server else b"")
+        saved = self._read() if self._world.is_server else None
+        if self._world.size == 1:
+            return saved
+        content = self._world.from_server(b"" if saved is None else files.pack(*saved))
         return files.unpack(content) if content else None
 
     def forget_previous(self) -> None:
         if self._world.is_server:
             self._previous.unlink(missing_ok=True)
 
-    def _read(self) -> bytes:
+    def _read(self) -> tuple[files.Tensors, Any] | None:
         for path in (self._newest, self._previous):
             if path.exists():
                 try:
-                    files.read_tensors(path, "That part of the run is computed again.")
+                    return files.read_tensors(path, "That part of the run is computed again.")
                 except files.DamagedFileError as error:
                     log.warning("%s", error)
                     path.replace(path.with_suffix(".damaged"))
-                else:
-                    return path.read_bytes()
-        return b""
+        return None

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 _MOST_AUTO_RATE = 0.05
 
 
-class Setting(NamedTuple):
+class Context(NamedTuple):
     """What a warm start needs of its run."""
 
     problem: Problem
@@ -51,7 +51,7 @@ class WarmStart(ABC):
         """Refuse a problem that this cannot start, before the run has a folder."""
 
     @abstractmethod
-    def point(self, chain: int, setting: Setting) -> tuple[Tensor, Tensor]:
+    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
         """A chain's parameters and normalisation statistics."""
 
 
@@ -61,13 +61,13 @@ class NoWarmStart(WarmStart):
 
     name = "none"
 
-    def point(self, chain: int, setting: Setting) -> tuple[Tensor, Tensor]:
-        problem = setting.problem
+    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
+        problem = context.problem
         x = problem.initial(chain)
         if problem.model is not None and problem.model.has_statistics():
             return x, problem.model.initial[1]
         estimate = problem.potential.estimate_statistics
-        return x, estimate(x[None, None], setting.federation, setting.seed)[0]
+        return x, estimate(x[None, None], context.federation, context.seed)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,8 +81,8 @@ class WeightsWarmStart(WarmStart):
     def check(self, problem: Problem) -> None:
         read_weights(Path(self.file).expanduser(), problem.model, 0)
 
-    def point(self, chain: int, setting: Setting) -> tuple[Tensor, Tensor]:
-        return read_weights(Path(self.file).expanduser(), setting.problem.model, chain)
+    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
+        return read_weights(Path(self.file).expanduser(), context.problem.model, chain)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,27 +111,27 @@ class PooledWarmStart(WarmStart):
                 "Batch normalisation cannot train on one example: raise warm_start.batch_size."
             )
 
-    def point(self, chain: int, setting: Setting) -> tuple[Tensor, Tensor]:
-        problem, world = setting.problem, setting.federation.world
+    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
+        problem, world = context.problem, context.federation.world
         initial = problem.initial(chain)[None, None]
-        seed = derive(setting.seed, "warm start", chain)
-        folder = Path(self.cache).expanduser() if self.cache else setting.scratch
+        seed = derive(context.seed, "warm start", chain)
+        folder = Path(self.cache).expanduser() if self.cache else context.scratch
         recipe = dataclasses.replace(self, epochs=float(self.epochs), cache=None)
         path = folder / f"{key(recipe, problem, initial, seed):016x}.safetensors"
-        with turn_to_train(path, world, setting.stop):
-            sgd = self._train(initial, seed, Checkpoint(path, world), setting)
+        with turn_to_train(path, world, context.stop):
+            sgd = self._train(initial, seed, Checkpoint(path, world), context)
         for name, count in sgd.federation.counts.items():
             # All chains could have shared their rounds, as they do while sampling.
-            setting.federation.counts[name] += count if name != "rounds" or not chain else 0
+            context.federation.counts[name] += count if name != "rounds" or not chain else 0
         return sgd.x[0, 0], sgd.statistics[0]
 
-    def _train(self, initial: Tensor, seed: int, checkpoint: Checkpoint, setting: Setting) -> SGD:
-        potential, sgd = setting.problem.potential, self.optimiser()
+    def _train(self, initial: Tensor, seed: int, checkpoint: Checkpoint, context: Context) -> SGD:
+        potential, sgd = context.problem.potential, self.optimiser()
         share = (potential.pooled() if sgd.pools_data else potential).batch_share(self.batch_size)
         steps = math.ceil(self.epochs / share)
         length = settings.Length.following(steps, checkpoint_every=max(100, steps // 20))
         clients = 1 if sgd.pools_data else potential.clients
-        sgd.bind(potential, Federation(clients, setting.federation.world), seed, length)
+        sgd.bind(potential, Federation(clients, context.federation.world), seed, length)
         if (saved := checkpoint.load()) is not None:
             restore_state(sgd, *saved)
         else:
@@ -139,7 +139,7 @@ class PooledWarmStart(WarmStart):
         if sgd.iteration == steps:
             log.info("The warm start was already trained.")
             return sgd
-        loop = Loop(sgd, setting.stop, "warm start", "warm_start.learning_rate")
+        loop = Loop(sgd, context.stop, "warm start", "warm_start.learning_rate")
         for _ in loop.rounds(lambda: checkpoint.save(*save_state(sgd))):
             pass
         checkpoint.forget_previous()
