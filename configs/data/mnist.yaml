@@ -1,6 +1,10 @@
 # @package _global_
 data:
   name: mnist
+# These predict best on the validation split. sampler.temperature=1 is the posterior itself.
+chains: 2
+sampler:
+  temperature: 0.1
 run:
   iterations: ${oc.select:tuned.${sampler.name}.iterations,100000}
 warm_start:

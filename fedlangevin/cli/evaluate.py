@@ -75,7 +75,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
         reference = Path(own)
     metrics = rescore(stored, test, reference, unfamiliar, output)
     print(
-        metrics_table(metrics),
+        metrics_table(metrics, stored.record["config"]),
         f"\nFrom {metrics['draws']} draws a chain. Written to {output}",
         sep="\n",
     )

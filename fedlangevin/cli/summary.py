@@ -15,8 +15,10 @@ from fedlangevin.runs.storage.folder import RunFolder
 _MOST_PRINTED_COEFFICIENTS = 30
 
 
-def metrics_table(metrics: dict[str, Any]) -> str:
-    columns = {"warm_start_": "warm start", "": "posterior", "exact_": "sampler, exact"}
+def metrics_table(metrics: dict[str, Any], config: dict[str, Any]) -> str:
+    temperature = config["sampler"].get("temperature", 1)
+    sampled = "posterior" if temperature == 1 else f"posterior at T = {temperature:g}"
+    columns = {"warm_start_": "warm start", "": sampled, "exact_": "sampler, exact"}
     shown = [key for key in LABELS if key in metrics]
     prefixes = [p for p in columns if any(p + key in metrics for key in shown)]
 
@@ -29,9 +31,9 @@ def metrics_table(metrics: dict[str, Any]) -> str:
 
 
 def print_summary(folder: RunFolder) -> None:
-    metrics = folder.metrics()
-    lines = ["", metrics_table(metrics), ""]
-    if folder.record()["config"]["model"].get("_target_") in LINEAR:
+    metrics, config = folder.metrics(), folder.record()["config"]
+    lines = ["", metrics_table(metrics, config), ""]
+    if config["model"].get("_target_") in LINEAR:
         coefficients = load_run(folder.path, device="cpu").coefficients()
         write_csv(coefficients, folder.path / "coefficients.csv")
         if len(coefficients) <= _MOST_PRINTED_COEFFICIENTS:

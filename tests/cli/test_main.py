@@ -34,6 +34,15 @@ def test_the_default_job_learns_the_digits(command):
     assert (run.predict(digits.images[:200]).argmax(1).numpy() == digits.target[:200]).mean() > 0.96
 
 
+def test_a_tempered_run_says_so(blobs, command):
+    assert "posterior at T = 0.5" in command(blobs, "sampler.temperature=0.5")
+
+
+@pytest.mark.parametrize(("data", "temperature"), [("mnist", 0.1), ("fashion_mnist", 1.0)])
+def test_only_mnist_is_cold_by_default(command, data, temperature):
+    assert f"temperature: {temperature}\n" in command(f"data={data} --cfg job")
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [
