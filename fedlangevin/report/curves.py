@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, NullFormatter
 
 from fedlangevin.report.groups import Group, describe, short_name
 from fedlangevin.report.panels import literal, set_title
-from fedlangevin.report.style import colour_of, grid, shared_legend, title_of
+from fedlangevin.report.style import MARKERS, colour_of, grid, shared_legend, title_of
 
 AXES = {
     "iteration": "iterations",
@@ -83,9 +83,7 @@ def against_setting(groups: list[Group], tags: Sequence[str]) -> Figure | None:
             finals = [_final(group, tag) or [np.nan] for group in own]
             means = [np.mean(values) for values in finals]
             spreads = [np.std(values, ddof=1) if len(values) > 1 else 0 for values in finals]
-            axes.errorbar(
-                [g.shown[key] for g in own], means, spreads, marker="o", **style._asdict()
-            )
+            axes.errorbar([g.shown[key] for g in own], means, spreads, **style._asdict())
         axes.set(xlabel=literal(short_name(key)), ylabel=AXES[tag])
         axes.set_xscale("log" if ticks[0] > 0 and ticks[-1] >= 4 * ticks[0] else "linear")
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
@@ -102,15 +100,16 @@ def against_setting(groups: list[Group], tags: Sequence[str]) -> Figure | None:
 class _LineStyle(NamedTuple):
     color: str
     linestyle: Any
+    marker: str
     label: str
 
 
 def _line_style(group: Group, groups: list[Group], keys: list[str]) -> _LineStyle:
-    """The colour tells the sampler, and the dashes the settings under `keys`."""
+    """The colour tells the sampler, and the dashes and markers the settings under `keys`."""
     variants = list(dict.fromkeys(_variant(g, keys) for g in groups if g.sampler == group.sampler))
-    dashes = _DASHES[variants.index(_variant(group, keys)) % len(_DASHES)]
+    turn = variants.index(_variant(group, keys)) % len(_DASHES)
     label = ", ".join(filter(None, [title_of(group.sampler), _variant(group, keys)]))
-    return _LineStyle(colour_of(group.sampler), dashes, literal(label))
+    return _LineStyle(colour_of(group.sampler), _DASHES[turn], MARKERS[turn], literal(label))
 
 
 def _variant(group: Group, keys: list[str]) -> str:
@@ -149,7 +148,8 @@ def _draw(axes: Axes, series: list[np.ndarray], style: _LineStyle) -> None:
         return
     x = max(series, key=lambda own: own[0, 0])[0]
     y = np.array([np.interp(x, *own) for own in series])
-    axes.plot(x, y.mean(0), lw=1.4, marker="o" if len(x) < 3 else None, **style._asdict())
+    drawn = style if len(x) < 3 else style._replace(marker="")
+    axes.plot(x, y.mean(0), lw=1.4, **drawn._asdict())
     if len(series) > 1:
         axes.fill_between(x, y.min(0), y.max(0), color=style.color, alpha=0.09, lw=0)
 

@@ -11,7 +11,7 @@ from fedlangevin.report import panels
 from fedlangevin.report.curves import against_setting, curves
 from fedlangevin.report.groups import Group, describe
 from fedlangevin.report.panels import literal, set_title
-from fedlangevin.report.style import colour_of, grid, shared_legend
+from fedlangevin.report.style import MARKERS, colour_of, grid, shared_legend
 
 _SCORES = (
     "average/mse",
@@ -157,7 +157,7 @@ def _coefficients(groups: list[Group]) -> Figure | None:
         axes.plot(
             mean,
             y,
-            "osD^v<>"[turn % 7],
+            MARKERS[turn % len(MARKERS)],
             ms=4,
             color=colour_of(group.sampler),
             label=literal(group.label),

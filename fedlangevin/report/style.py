@@ -17,6 +17,7 @@ _SAMPLERS = {
     "vr_fald_star": ("VR-FALD*", "#0072B2"),
 }
 _OTHER = "#44AA99"
+MARKERS = "osD^v<>P"
 
 
 def title_of(sampler: str) -> str:
