@@ -24,6 +24,7 @@ def test_evaluate_scores_the_stored_draws_again(blobs, command):
     assert all(
         same[key] == run.metrics[key] for key in ("accuracy", "ece", "brier", "nll", "draws")
     )
+    assert same["warm_start_nll"] == run.metrics["warm_start_nll"] != same["nll"]
     assert same["agreement"] == 1 and same["tv"] < 1e-12
     assert len(pd.read_csv("run/evaluation/clients.csv")) == 7
     assert 0 < again("--burn-in 40")["draws"] < same["draws"]

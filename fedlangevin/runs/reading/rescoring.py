@@ -12,7 +12,6 @@ from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.metrics.classification import scores_under_shares
 from fedlangevin.metrics.uncertainty import auroc
-from fedlangevin.potentials.predictor import ModelAverage
 from fedlangevin.report.tables import write_csv
 from fedlangevin.runs.evaluation.reference import read_reference
 from fedlangevin.runs.reading.stored import StoredPosterior
@@ -36,17 +35,21 @@ def rescore(
     compared = None if reference is None else read_reference(reference, test, len(classes))
     average = stored.average(test.inputs, test.targets)
     metrics = average.scores() | {"draws": average.count // stored.record["config"]["chains"]}
+    start = stored.warm_start(test.inputs, test.targets)
+    metrics |= files.prefixed("warm_start_", start.scores())
     output.mkdir(parents=True, exist_ok=True)
     files.write_array(output / "predictions.npy", average.prediction().numpy())
     if compared is not None:
         metrics |= compared.compare(average.prediction())
+        metrics |= files.prefixed("warm_start_", compared.compare(start.prediction()))
     if classes is not None:
         sets = {"test": likelihood.uncertainty(average.averages())}
         metrics |= {name: float(sets["test"][name].mean()) for name in _MEASURES}
         if unfamiliar is not None:
             sets["unfamiliar"] = likelihood.uncertainty(stored.average(unfamiliar).averages())
             metrics |= _separation(sets["test"], sets["unfamiliar"])
-            before = (_at_warm_start(stored, inputs) for inputs in (test.inputs, unfamiliar))
+            starts = start, stored.warm_start(unfamiliar)
+            before = (likelihood.uncertainty(own.averages()) for own in starts)
             metrics |= files.prefixed("warm_start_", _separation(*before))
         files.write_json(output / "entropy.json", _histograms(sets, len(classes)))
         write_csv(_by_client(stored, average.prediction(), test.targets), output / "clients.csv")
@@ -79,13 +82,6 @@ def _separation(familiar: dict[str, Tensor], unfamiliar: dict[str, Tensor]) -> d
         )
         for name in _MEASURES
     }
-
-
-def _at_warm_start(stored: StoredPosterior, inputs: Tensor) -> dict[str, Tensor]:
-    start, _ = files.read_tensors(stored.folder.start_file)
-    average = ModelAverage(stored.predictor, inputs)
-    average.add(start["x"], start["statistics"])
-    return stored.predictor.likelihood.uncertainty(average.averages())
 
 
 def _histograms(sets: dict[str, dict[str, Tensor]], classes: int) -> dict[str, list[float]]:

@@ -97,6 +97,13 @@ class StoredPosterior:
             average.add(x, statistics)
         return average
 
+    def warm_start(self, inputs: Tensor, targets: Tensor | None = None) -> ModelAverage:
+        """Like `average`, over the chains' starting points instead of their draws."""
+        start, _ = files.read_tensors(self.folder.start_file)
+        average = ModelAverage(self.predictor, inputs, targets)
+        average.add(start["x"], start["statistics"])
+        return average
+
     def _shards(self) -> Iterator[tuple[files.Tensors, Tensor]]:
         found = False
         for shard in self.folder.draws.shards(at_least=self._expected_draws()):
