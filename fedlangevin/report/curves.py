@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from fedlangevin.report.groups import Group, describe, short_name
 from fedlangevin.report.panels import literal, set_title
@@ -53,7 +53,7 @@ def curves(groups: list[Group], tags: Sequence[str], x: str) -> Figure | None:
         if x == "iteration":
             axes.locator_params("x", nbins=5)
         else:
-            axes.xaxis.set_minor_formatter(NullFormatter())
+            _place_log_ticks(axes)
     _log_scale_where_wide(every)
     shared_legend(figure)
     return figure
@@ -156,6 +156,16 @@ def _draw(axes: Axes, series: list[np.ndarray], style: _LineStyle) -> None:
 
 def _alike(axes: Axes, every: list[Axes]) -> list[Axes]:
     return [other for other in every if other.get_ylabel() == axes.get_ylabel()]
+
+
+def _place_log_ticks(axes: Axes) -> None:
+    """Powers of ten alone would leave a short axis with one label, or none."""
+    low, high = axes.get_xlim()
+    if high < 6 * low:
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+    elif high < 100 * low:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 20 * low else (1, 3)))
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _log_scale_where_wide(every: list[Axes]) -> None:
