@@ -24,6 +24,13 @@ _CURVES = {"test": "average/", "validation": "validation/"}
 _PREFIXES = {"test": "", "validation": "validation_"}
 
 
+def scores_against(average: ModelAverage, reference: Reference | None) -> dict[str, float]:
+    """The scores on the targets and, with a reference, the comparison with its predictions."""
+    if reference is None:
+        return average.scores()
+    return average.scores() | reference.compare(average.prediction())
+
+
 class PredictionEvaluator(Evaluator):
     def __init__(
         self, potential: NetworkPotential, held_out: dict[str, Examples], seed: int
@@ -115,9 +122,7 @@ class PredictionEvaluator(Evaluator):
         }
 
     def _scores(self, name: str, average: ModelAverage) -> dict[str, float]:
-        if name == "test" and self.reference is not None:
-            return average.scores() | self.reference.compare(average.prediction())
-        return average.scores()
+        return scores_against(average, self.reference if name == "test" else None)
 
     def _flat_scores(self, averages: dict[str, ModelAverage]) -> dict[str, float]:
         scores: dict[str, float] = {}

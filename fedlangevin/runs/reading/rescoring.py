@@ -13,6 +13,7 @@ from fedlangevin.errors import InputError
 from fedlangevin.metrics.classification import scores_under_shares
 from fedlangevin.metrics.uncertainty import auroc
 from fedlangevin.report.tables import write_csv
+from fedlangevin.runs.evaluation.predictions import scores_against
 from fedlangevin.runs.evaluation.reference import read_reference
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
@@ -34,14 +35,12 @@ def rescore(
         raise InputError("A reference and an unfamiliar set are for classifiers: leave them out.")
     compared = None if reference is None else read_reference(reference, test, len(classes))
     average = stored.average(test.inputs, test.targets)
-    metrics = average.scores() | {"draws": average.count // stored.record["config"]["chains"]}
     start = stored.warm_start(test.inputs, test.targets)
-    metrics |= files.prefixed("warm_start_", start.scores())
+    metrics = scores_against(average, compared)
+    metrics["draws"] = average.count // stored.record["config"]["chains"]
+    metrics |= files.prefixed("warm_start_", scores_against(start, compared))
     output.mkdir(parents=True, exist_ok=True)
     files.write_array(output / "predictions.npy", average.prediction().numpy())
-    if compared is not None:
-        metrics |= compared.compare(average.prediction())
-        metrics |= files.prefixed("warm_start_", compared.compare(start.prediction()))
     if classes is not None:
         sets = {"test": likelihood.uncertainty(average.averages())}
         metrics |= {name: float(sets["test"][name].mean()) for name in _MEASURES}
