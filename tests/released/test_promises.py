@@ -1,0 +1,68 @@
+"""What commit 5bac33d released keeps working: its programs, its chains and its run folders."""
+
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+import fedlangevin as fl
+from tests.released import programs
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/released"
+ANSWERS = safetensors.torch.load_file(FIXTURES / "answers.safetensors")
+COSTS = json.loads((FIXTURES / "costs.json").read_text())
+
+
+def assert_as_released(name, run):
+    torch.testing.assert_close(run.samples(), ANSWERS[name], atol=2e-5, rtol=0)
+    assert {key: run.metrics[key] for key in COSTS[name]} == COSTS[name]
+
+
+@pytest.mark.parametrize("name", programs.CHAINS)
+def test_a_seeded_chain_is_the_released_one(name):
+    assert_as_released(name, programs.chain(name))
+
+
+@pytest.mark.parametrize("name", [name for name in programs.SAMPLERS if name != "sgd"])
+def test_a_released_checkpoint_goes_on_to_the_same_chain(name):
+    programs.chain(name, iterations=14, folder="run")
+    shutil.copy(FIXTURES / f"checkpoints/{name}.safetensors", "run/checkpoint.safetensors")
+    assert_as_released(name, programs.chain(name, folder="run", resume=True))
+
+
+@pytest.mark.parametrize("name", ["network", "interrupted", "table"])
+def test_a_released_folder_opens_predicts_and_resumes(name, patients, command):
+    shutil.copytree(FIXTURES / name, "run")
+    run = fl.load_run("run")
+    assert run.status == ("interrupted" if name == "interrupted" else "finished")
+    torch.testing.assert_close(
+        run.predict("patients.csv")[:20], ANSWERS[f"{name}.predictions"], atol=1e-6, rtol=0
+    )
+    assert "Resuming" in command("resume=run run.iterations=90")
+    assert_as_released(f"{name}.resumed", fl.load_run("run"))
+
+
+def test_a_released_folder_from_python_resumes():
+    shutil.copytree(FIXTURES / "from_python", "run")
+    assert_as_released("normalised", programs.chain("normalised", folder="run", resume=True))
+
+
+def test_no_fixture_holds_an_absolute_path():
+    texts = [path.read_text() for path in FIXTURES.rglob("*") if path.suffix in (".json", ".yaml")]
+    assert texts and not [text for text in texts if '"/' in text or ": /" in text]
+
+
+@pytest.mark.parametrize("name", ["own_model", "own_sampler", "training_loop"])
+def test_a_released_example_runs_and_is_right(name):
+    made = runpy.run_path(str(Path(__file__).parent / f"examples/{name}.py"), run_name="__main__")
+    if name == "own_model":
+        assert made["posterior"].predict(made["inputs"])[:2].argmax(1).tolist() == [1, 0]
+    elif name == "own_sampler":
+        means = made["posterior"].samples().mean((0, 1))
+        assert means.tolist() == pytest.approx([1, -2, 0, 0], abs=0.1)
+    else:
+        assert ((made["mean"] - made["mean"].new_tensor([2, -1])).abs() < 4 * made["std"]).all()
