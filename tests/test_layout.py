@@ -1,4 +1,6 @@
 import ast
+import graphlib
+from importlib.util import resolve_name
 from pathlib import Path
 
 import fedlangevin
@@ -21,6 +23,27 @@ def test_imports_point_down_and_only_the_commands_know_hydra():
                     assert layer == "cli" or top not in ("hydra", "omegaconf"), path
                     if top == "fedlangevin":
                         assert TOP_DOWN.index(rest[0]) >= TOP_DOWN.index(layer), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    modules = {name.removesuffix(".__init__") for name in paths}
+    imports = graphlib.TopologicalSorter()
+    for name, path in paths.items():
+        importer, package = name.removesuffix(".__init__"), name.rpartition(".")[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imports.add(importer, *(alias.name for alias in node.names))
+            elif isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                for alias in node.names:
+                    submodule = f"{source}.{alias.name}"
+                    imports.add(importer, submodule if submodule in modules else source)
+    imports.prepare()  # Its CycleError names the circle.
 
 
 def test_every_public_name_loads():

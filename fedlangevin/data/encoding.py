@@ -140,13 +140,3 @@ class StandardisedEncoding(Encoding):
         values = self._fitting(as_tensor(inputs)).double()
         centres, scales = (values.new_tensor(v) for v in (self.centres, self.scales))
         return ((values - centres) / scales).to(self.blank().dtype)
-
-
-def from_json(description: dict[str, Any]) -> Encoding:
-    from fedlangevin.data.tables.encoding import TableEncoding
-
-    kinds = {
-        kind.kind: kind
-        for kind in (Encoding, ImageEncoding, DigitsEncoding, StandardisedEncoding, TableEncoding)
-    }
-    return kinds[description["kind"]](**{k: v for k, v in description.items() if k != "kind"})

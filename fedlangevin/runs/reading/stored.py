@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fedlangevin.data import encoding as encodings
+from fedlangevin.data import encoding_kinds as encodings
 from fedlangevin.data.dataset import refuse_not_finite
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
