@@ -53,9 +53,11 @@ class Encoding:
         return [1.0] * len(self.feature_names)
 
     def encode(self, inputs: Any) -> Tensor:
-        given = self._fitting(as_tensor(inputs))
-        encoded = given.to(self.blank().dtype)
-        if not encoded.is_floating_point() and not torch.equal(encoded.to(given.dtype), given):
+        original = self._fitting(as_tensor(inputs))
+        encoded = original.to(self.blank().dtype)
+        if not encoded.is_floating_point() and not torch.equal(
+            encoded.to(original.dtype), original
+        ):
             raise InputError(
                 f"These inputs do not fit in {self.dtype}, the type of the training inputs. "
                 "Save all inputs as floats."

@@ -27,11 +27,11 @@ def gaussian_clients(
 
 
 def read_gaussian_clients(file: str) -> tuple[Tensor, Tensor]:
-    named = read_npz(file, ["means", "covariances"])
-    if any(named[name].dtype.kind not in "fiu" for name in ("means", "covariances")):
+    arrays = read_npz(file, ["means", "covariances"])
+    if any(arrays[name].dtype.kind not in "fiu" for name in ("means", "covariances")):
         raise InputError(f"{file}: means and covariances must be arrays of numbers.")
     means, covariances = (
-        torch.from_numpy(named[n].astype(np.float64)) for n in ("means", "covariances")
+        torch.from_numpy(arrays[n].astype(np.float64)) for n in ("means", "covariances")
     )
     if means.ndim != 2 or not means.numel() or covariances.shape != (*means.shape, means.shape[1]):
         raise InputError(

@@ -37,8 +37,8 @@ def image_folder(root: str, size: int = 32, test_fraction: float = 0.2, seed: in
         return Dataset(
             examples, labelled_images(base / "test", classes, encoding.shape), encoding, classes
         )
-    kept, held = hold_out(len(examples), test_fraction, generator(seed, "test split"))
-    return Dataset(examples[kept], examples[held], encoding, classes)
+    train, test = hold_out(len(examples), test_fraction, generator(seed, "test split"))
+    return Dataset(examples[train], examples[test], encoding, classes)
 
 
 def labelled_images(root: Path, classes: Sequence[str], shape: Sequence[int]) -> Examples:
@@ -46,9 +46,9 @@ def labelled_images(root: Path, classes: Sequence[str], shape: Sequence[int]) ->
     for folder in _class_folders(root):
         if folder.name not in classes:
             raise InputError(f"{folder} is no class of the training data: rename or remove it.")
-        own = image_files(folder)
-        paths += own
-        labels += [classes.index(folder.name)] * len(own)
+        class_paths = image_files(folder)
+        paths += class_paths
+        labels += [classes.index(folder.name)] * len(class_paths)
     return Examples(read_images(paths, shape, root), torch.tensor(labels))
 
 

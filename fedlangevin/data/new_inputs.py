@@ -30,13 +30,13 @@ def read_unlabelled(path: Path, encoding: Encoding) -> tuple[Tensor, dict[str, A
     if path.is_dir():
         paths = image_folder.image_files(path)
         inputs = image_folder.read_images(paths, _image_shape(encoding, path), path)
-        return inputs, {"file": [str(own.relative_to(path)) for own in paths]}
+        return inputs, {"file": [str(image.relative_to(path)) for image in paths]}
     if path.suffix == ".npy":
         inputs = encoding.encode(read_npy(path))
     else:
-        named = read_npz(path)
+        archive = read_npz(path)
         inputs = encoding.encode(
-            named["x_test"] if "x_test" in named else read_npz(path, ["x"])["x"]
+            archive["x_test"] if "x_test" in archive else read_npz(path, ["x"])["x"]
         )
     refuse_not_finite(inputs, f"{path}: the input")
     return inputs, {"index": range(len(inputs))}
@@ -52,8 +52,8 @@ def read_labelled(
         return Examples(encoding.encode_cells(cells), targets_of(cells, column, classes))
     if path.is_dir():
         return image_folder.labelled_images(path, classes or [], _image_shape(encoding, path))
-    named = read_npz(path)
-    x, y = arrays.pair(named, "_test" if "x_test" in named else "", path)
+    archive = read_npz(path)
+    x, y = arrays.pair(archive, "_test" if "x_test" in archive else "", path)
     return arrays.labelled(x, y, encoding, classes, path)
 
 

@@ -37,13 +37,13 @@ def read_npz(path: str | Path, required: Iterable[str] = ()) -> dict[str, np.nda
         loaded = np.load(file, allow_pickle=False)
         if isinstance(loaded, np.ndarray):
             raise ValueError("it holds one array with no name")
-        named = dict(loaded)
-    if missing := [name for name in required if name not in named]:
+        arrays = dict(loaded)
+    if missing := [name for name in required if name not in arrays]:
         raise InputError(
-            f"{path} has no array {missing[0]!r}; it has {', '.join(named) or 'none'}. "
+            f"{path} has no array {missing[0]!r}; it has {', '.join(arrays) or 'none'}. "
             f"Save {', '.join(required)}."
         )
-    return named
+    return arrays
 
 
 def read_npy(path: Path) -> np.ndarray:

@@ -83,11 +83,11 @@ def hold_out(
     count: int, fraction: float, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows that stay, and a random `fraction` (at least one row, unless 0) that is held out."""
-    held = max(1, round(fraction * count)) if fraction else 0
-    if held >= count:
+    held_out_count = max(1, round(fraction * count)) if fraction else 0
+    if held_out_count >= count:
         raise InputError(
             f"Holding out {fraction:g} of {count} examples leaves none to train on: "
             "give more data, or a smaller fraction."
         )
     order = random.permutation(count)
-    return np.sort(order[held:]), np.sort(order[:held])
+    return np.sort(order[held_out_count:]), np.sort(order[:held_out_count])

@@ -17,15 +17,15 @@ _NOTE = "Mean ± standard deviation over the runs of a row, which differ only in
 def write_report(runs: list[RunSummary], folder: Path) -> list[Section]:
     """A section for each data set, after one for the runs that have not finished."""
     finished = [run for run in runs if run.status == "finished"]
-    others = [run for run in runs if run.status != "finished"]
+    unfinished = [run for run in runs if run.status != "finished"]
     sections, frames = [], []
-    if others:
-        rows = comparison.unfinished_rows(others)
+    if unfinished:
+        rows = comparison.unfinished_rows(unfinished)
         sections.append(
             Section("Not finished", "These runs are in no average.", rows, is_prose=True)
         )
-    for (data,), own in split_by(finished, ["data.name"]).items():
-        groups, title = grouped(own), data or "Runs from Python"
+    for (data,), data_runs in split_by(finished, ["data.name"]).items():
+        groups, title = grouped(data_runs), data or "Runs from Python"
         frame = comparison.summary_frame(groups)
         frames.append(frame.assign(data=title))
         images = []
@@ -35,8 +35,8 @@ def write_report(runs: list[RunSummary], folder: Path) -> list[Section]:
             images.append((folder / "figures" / f"{stem}_{name}.png", caption))
             figure.savefig(images[-1][0])
         sections.append(Section(title, _NOTE, comparison.text_rows(frame), images))
-    unfinished = pd.DataFrame([{"run": run.name, "status": run.status} for run in others])
-    write_csv(pd.concat([*frames, unfinished], ignore_index=True), folder / "report.csv")
+    statuses = pd.DataFrame([{"run": run.name, "status": run.status} for run in unfinished])
+    write_csv(pd.concat([*frames, statuses], ignore_index=True), folder / "report.csv")
     write_csv(comparison.runs_frame(runs), folder / "runs.csv")
     for suffix, text in {
         "md": documents.markdown(sections, folder),

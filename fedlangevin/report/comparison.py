@@ -29,22 +29,24 @@ _LEFT_OUT = (
 
 def summary_frame(groups: list[Group]) -> pd.DataFrame:
     """A row for each group and each warm start, with each metric's mean and standard deviation."""
-    keys = list(groups[0].shown)
-    starts = [key for key in keys if not key.startswith(("sampler.", "run.", "evaluation."))]
+    keys = list(groups[0].varied)
+    warm_start_keys = [
+        key for key in keys if not key.startswith(("sampler.", "run.", "evaluation."))
+    ]
     rows = []
-    for values, runs in split_by([run for g in groups for run in g.runs], starts).items():
+    for values, runs in split_by([run for g in groups for run in g.runs], warm_start_keys).items():
         by_seed: dict[int, dict[str, Any]] = {}
         for run in runs:
-            own = {
+            warm_start_metrics = {
                 k.removeprefix("warm_start_"): v
                 for k, v in run.metrics.items()
                 if k.startswith("warm_start_")
             }
-            by_seed[run.seed] = own | by_seed.get(run.seed, {})
+            by_seed[run.seed] = warm_start_metrics | by_seed.get(run.seed, {})
         if any("nll" in metrics for metrics in by_seed.values()):
-            settings = dict.fromkeys(keys) | dict(zip(starts, values, strict=True))
+            settings = dict.fromkeys(keys) | dict(zip(warm_start_keys, values, strict=True))
             rows.append(_row(WARM_START, settings, list(by_seed.values())))
-    rows += [_row(title_of(g.sampler), g.shown, [run.metrics for run in g.runs]) for g in groups]
+    rows += [_row(title_of(g.sampler), g.varied, [run.metrics for run in g.runs]) for g in groups]
     return pd.DataFrame(rows)
 
 
@@ -95,7 +97,7 @@ def _row(sampler: str, settings: dict[str, Any], metrics: list[dict[str, Any]]) 
     row |= {short_name(key): shown_value(key, value) for key, value in settings.items()}
     row["runs"] = len(metrics)
     for key in _COLUMNS.keys() - _LEFT_OUT:
-        values = [own[key] for own in metrics if own.get(key) is not None]
+        values = [of_run[key] for of_run in metrics if of_run.get(key) is not None]
         if len(values) == len(metrics):
             row[key] = statistics.fmean(values)
             row[f"{key}_std"] = statistics.stdev(values) if len(values) > 1 else None

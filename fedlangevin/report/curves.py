@@ -38,13 +38,13 @@ def curves(groups: list[Group], tags: Sequence[str], x: str) -> Figure | None:
     tags = [tag for tag in tags if any(_series(group, tag, x) for group in groups)]
     if not tags:
         return None
-    keys = list(groups[0].shown)
+    keys = list(groups[0].varied)
     in_lines = keys if len(groups) <= _MOST_OVERLAID else _two_valued(groups, keys)
     facets = _facets([g for g in groups if _series(g, tags[0], x)], keys, in_lines)
-    shown = tags if len(facets) == 1 else tags[:1]
-    panels = [(tag, title) for tag in shown for title in facets][:_MOST_PANELS]
-    figure, every = grid(len(panels), 2 if len(panels) == 4 else 3, share=len(facets) > 1)
-    for axes, (tag, title) in zip(every, panels, strict=True):
+    plotted_tags = tags if len(facets) == 1 else tags[:1]
+    panels = [(tag, title) for tag in plotted_tags for title in facets][:_MOST_PANELS]
+    figure, all_axes = grid(len(panels), 2 if len(panels) == 4 else 3, share=len(facets) > 1)
+    for axes, (tag, title) in zip(all_axes, panels, strict=True):
         for group in facets[title]:
             _draw(axes, _series(group, tag, x), _line_style(group, groups, in_lines))
         axes.set(xlabel=AXES[x], ylabel=AXES[tag], xscale="linear" if x == "iteration" else "log")
@@ -54,7 +54,7 @@ def curves(groups: list[Group], tags: Sequence[str], x: str) -> Figure | None:
             axes.locator_params("x", nbins=5)
         else:
             _place_log_ticks(axes)
-    _log_scale_where_wide(every)
+    _log_scale_where_wide(all_axes)
     shared_legend(figure)
     return figure
 
@@ -63,35 +63,35 @@ def against_setting(groups: list[Group], tags: Sequence[str]) -> Figure | None:
     """Final metrics against the numeric setting with the most values, if one has three or more."""
 
     def values_of(key: str) -> list[float]:
-        return sorted({g.shown[key] for g in groups if isinstance(g.shown[key], int | float)})
+        return sorted({g.varied[key] for g in groups if isinstance(g.varied[key], int | float)})
 
-    key = max(groups[0].shown, key=lambda k: (len(values_of(k)), "step" in k), default=None)
+    key = max(groups[0].varied, key=lambda k: (len(values_of(k)), "step" in k), default=None)
     tags = [tag for tag in tags if any(_final(group, tag) for group in groups)]
     if key is None or len(ticks := values_of(key)) < 3 or not tags:
         return None
-    keys = [other for other in groups[0].shown if other != key]
+    keys = [other for other in groups[0].varied if other != key]
     in_lines = _two_valued(groups, keys)
-    facets = _facets([g for g in groups if g.shown[key] in ticks], keys, in_lines)
-    shown = tags[: 4 if len(facets) == 1 else 2]
-    panels = [(tag, title) for tag in shown for title in facets][:_MOST_PANELS]
-    figure, every = grid(len(panels), 2 if len(panels) == 4 else 3)
-    for axes, (tag, title) in zip(every, panels, strict=True):
+    facets = _facets([g for g in groups if g.varied[key] in ticks], keys, in_lines)
+    plotted_tags = tags[: 4 if len(facets) == 1 else 2]
+    panels = [(tag, title) for tag in plotted_tags for title in facets][:_MOST_PANELS]
+    figure, all_axes = grid(len(panels), 2 if len(panels) == 4 else 3)
+    for axes, (tag, title) in zip(all_axes, panels, strict=True):
         lines = defaultdict(list)
         for group in facets[title]:
             lines[_line_style(group, groups, in_lines)].append(group)
-        for style, own in lines.items():
-            finals = [_final(group, tag) or [np.nan] for group in own]
+        for style, line_groups in lines.items():
+            finals = [_final(group, tag) or [np.nan] for group in line_groups]
             means = [np.mean(values) for values in finals]
             spreads = [np.std(values, ddof=1) if len(values) > 1 else 0 for values in finals]
-            axes.errorbar([g.shown[key] for g in own], means, spreads, **style._asdict())
+            axes.errorbar([g.varied[key] for g in line_groups], means, spreads, **style._asdict())
         axes.set(xlabel=literal(short_name(key)), ylabel=AXES[tag])
         axes.set_xscale("log" if ticks[0] > 0 and ticks[-1] >= 4 * ticks[0] else "linear")
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_xticks([], minor=True)
         set_title(axes, title)
-    _log_scale_where_wide(every)
-    for axes in every:
-        limits = [other.get_ylim() for other in _alike(axes, every)]
+    _log_scale_where_wide(all_axes)
+    for axes in all_axes:
+        limits = [other.get_ylim() for other in _alike(axes, all_axes)]
         axes.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
     shared_legend(figure)
     return figure
@@ -113,12 +113,12 @@ def _line_style(group: Group, groups: list[Group], keys: list[str]) -> _LineStyl
 
 
 def _variant(group: Group, keys: list[str]) -> str:
-    return describe({key: group.shown[key] for key in keys})
+    return describe({key: group.varied[key] for key in keys})
 
 
 def _two_valued(groups: list[Group], keys: list[str]) -> list[str]:
     """One setting of two values, if there is one: dashes show it better than more panels do."""
-    return [key for key in keys if len({g.shown[key] for g in groups} - {None}) == 2][-1:]
+    return [key for key in keys if len({g.varied[key] for g in groups} - {None}) == 2][-1:]
 
 
 def _facets(groups: list[Group], keys: list[str], in_lines: list[str]) -> dict[str, list[Group]]:
@@ -135,27 +135,27 @@ def _final(group: Group, tag: str) -> list[float]:
 
 def _series(group: Group, tag: str, x: str) -> list[np.ndarray]:
     """Each run's points, `[2, n]`. A sampler that pools its data has none against bytes."""
-    every = []
+    series = []
     for run in group.runs:
-        per = 1 if x == "iteration" else run.record["config"]["chains"]
-        points = [(p[x] / per, p[tag]) for p in run.history if p.get(tag) is not None and p[x]]
-        every += [np.array(points).T] if points else []
-    return every
+        chains = 1 if x == "iteration" else run.record["config"]["chains"]
+        points = [(p[x] / chains, p[tag]) for p in run.history if p.get(tag) is not None and p[x]]
+        series += [np.array(points).T] if points else []
+    return series
 
 
 def _draw(axes: Axes, series: list[np.ndarray], style: _LineStyle) -> None:
     if not series:
         return
-    x = max(series, key=lambda own: own[0, 0])[0]
-    y = np.array([np.interp(x, *own) for own in series])
+    x = max(series, key=lambda points: points[0, 0])[0]
+    y = np.array([np.interp(x, *points) for points in series])
     drawn = style if len(x) < 3 else style._replace(marker="")
     axes.plot(x, y.mean(0), lw=1.4, **drawn._asdict())
     if len(series) > 1:
         axes.fill_between(x, y.min(0), y.max(0), color=style.color, alpha=0.09, lw=0)
 
 
-def _alike(axes: Axes, every: list[Axes]) -> list[Axes]:
-    return [other for other in every if other.get_ylabel() == axes.get_ylabel()]
+def _alike(axes: Axes, all_axes: list[Axes]) -> list[Axes]:
+    return [other for other in all_axes if other.get_ylabel() == axes.get_ylabel()]
 
 
 def _place_log_ticks(axes: Axes) -> None:
@@ -168,8 +168,8 @@ def _place_log_ticks(axes: Axes) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _log_scale_where_wide(every: list[Axes]) -> None:
-    for axes in every:
-        limits = [other.dataLim for other in _alike(axes, every)]
-        if 0 < 20 * min(own.y0 for own in limits) < max(own.y1 for own in limits):
+def _log_scale_where_wide(all_axes: list[Axes]) -> None:
+    for axes in all_axes:
+        limits = [other.dataLim for other in _alike(axes, all_axes)]
+        if 0 < 20 * min(box.y0 for box in limits) < max(box.y1 for box in limits):
             axes.set_yscale("log")

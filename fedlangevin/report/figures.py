@@ -32,7 +32,7 @@ def figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
     """Each figure with its file's name and its caption."""
     bands = " Lines are means over seeds, and bands their range."
     first = f" Each group's first seed, for at most {_MOST_PANELS} groups."
-    every = [
+    candidates = [
         (
             "by_iterations",
             "The running average's metrics." + bands,
@@ -80,17 +80,17 @@ def figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
         ),
         ("labels", "The clients' labels, at the first seed.", _labels(groups)),
     ]
-    return ((name, caption, figure) for name, caption, figure in every if figure is not None)
+    return ((name, caption, figure) for name, caption, figure in candidates if figure is not None)
 
 
 def _each(
     groups: list[Group], select: Callable[[Group], Any], draw: Callable[[Axes, Any, str], None]
 ) -> Figure | None:
-    having = [group for group in groups if select(group)][:_MOST_PANELS]
-    if not having:
+    plotted = [group for group in groups if select(group)][:_MOST_PANELS]
+    if not plotted:
         return None
-    figure, every = grid(len(having), share=True)
-    for axes, group in zip(every, having, strict=True):
+    figure, all_axes = grid(len(plotted), share=True)
+    for axes, group in zip(all_axes, plotted, strict=True):
         draw(axes, select(group), colour_of(group.sampler))
         set_title(axes, group.label)
     return figure
@@ -115,21 +115,21 @@ def _entropy(axes: Axes, histograms: dict[str, list[float]], colour: str) -> Non
 
 
 def _distances(groups: list[Group]) -> Figure | None:
-    having = [group for group in groups if all("hpd_error" in run.metrics for run in group.runs)]
-    if not having:
+    plotted = [group for group in groups if all("hpd_error" in run.metrics for run in group.runs)]
+    if not plotted:
         return None
-    figure, every = grid(2, share=True)
-    figure.set_size_inches(9, 1.6 + 0.4 * len(having))
+    figure, all_axes = grid(2, share=True)
+    figure.set_size_inches(9, 1.6 + 0.4 * len(plotted))
     labels = {"hpd_error": "relative error of the 95% HPD threshold", "w2": "$W_2$ (units of x)"}
-    for axes, (key, label) in zip(every, labels.items(), strict=True):
-        for row, group in enumerate(having):
+    for axes, (key, label) in zip(all_axes, labels.items(), strict=True):
+        for row, group in enumerate(plotted):
             values = [run.metrics[key] for run in group.runs]
             axes.plot(values, [row] * len(values), "o", color=colour_of(group.sampler), alpha=0.7)
-        axes.set(xlabel=label, ylim=(len(having) - 0.5, -0.5))
+        axes.set(xlabel=label, ylim=(len(plotted) - 0.5, -0.5))
         axes.set_xscale("log" if key == "hpd_error" else "linear")
-        axes.set_yticks(range(len(having)), [literal(group.label) for group in having])
-    floor = np.mean([run.metrics["w2_floor"] for group in having for run in group.runs])
-    every[1].axvline(
+        axes.set_yticks(range(len(plotted)), [literal(group.label) for group in plotted])
+    floor = np.mean([run.metrics["w2_floor"] for group in plotted for run in group.runs])
+    all_axes[1].axvline(
         floor, color="0.4", ls="--", label="$W_2$ between two samples of the reference"
     )
     shared_legend(figure)
@@ -163,7 +163,7 @@ def _coefficients(groups: list[Group]) -> Figure | None:
             label=literal(group.label),
         )
     axes.axvline(0, color="0.7", lw=0.8, zorder=0)
-    axes.set_yticks(range(len(names)), [literal(own[:60]) for own in names])
+    axes.set_yticks(range(len(names)), [literal(feature[:60]) for feature in names])
     axes.set(
         ylim=(len(names) - 0.5, -0.5), xlabel="coefficient (for each unit of the model's input)"
     )
@@ -174,15 +174,15 @@ def _coefficients(groups: list[Group]) -> Figure | None:
 def _labels(groups: list[Group]) -> Figure | None:
     records = {
         describe(
-            {k: v for k, v in g.shown.items() if k.startswith(("partition.", "data."))}
+            {k: v for k, v in g.varied.items() if k.startswith(("partition.", "data."))}
         ): g.runs[0].record
         for g in reversed(groups)
         if g.runs[0].record.get("label_counts")
     }
-    if not (shown := sorted(records.items(), key=lambda item: item[0])[:_MOST_PANELS]):
+    if not (partitions := sorted(records.items(), key=lambda item: item[0])[:_MOST_PANELS]):
         return None
-    figure, every = grid(len(shown))
-    for axes, (title, record) in zip(every, shown, strict=True):
+    figure, all_axes = grid(len(partitions))
+    for axes, (title, record) in zip(all_axes, partitions, strict=True):
         panels.label_counts(axes, record["label_counts"], record["classes"])
         set_title(axes, title)
     return figure

@@ -64,7 +64,7 @@ class Group:
     """Runs that differ only in their seed."""
 
     runs: list[RunSummary]
-    shown: dict[str, Any]
+    varied: dict[str, Any]
     """The settings that tell it from the other groups, besides the sampler."""
 
     @property
@@ -73,7 +73,7 @@ class Group:
 
     @property
     def label(self) -> str:
-        return ", ".join(filter(None, [title_of(self.sampler), describe(self.shown)]))
+        return ", ".join(filter(None, [title_of(self.sampler), describe(self.varied)]))
 
 
 def short_name(key: str) -> str:
@@ -104,21 +104,26 @@ def split_by(runs: Iterable[RunSummary], keys: Sequence[str]) -> dict[tuple, lis
 
 def grouped(runs: list[RunSummary]) -> list[Group]:
     """A setting that only some samplers have differs only if it does among those."""
-    every = [run.settings for run in runs]
-    keys = list(dict.fromkeys(key for settings in every for key in settings))
+    all_settings = [run.settings for run in runs]
+    keys = list(dict.fromkeys(key for settings in all_settings for key in settings))
     differing = [
-        k for k in keys if len({s[k] for s in every if k in s}) > 1 and k != "sampler.name"
+        k for k in keys if len({s[k] for s in all_settings if k in s}) > 1 and k != "sampler.name"
     ]
     parts = split_by(runs, ["sampler.name", *differing])
     for follower in _FOLLOWERS:
-        others = [key for key in differing if key != follower]
-        if len(split_by(runs, ["sampler.name", *others])) == len(parts):
-            differing = others
+        remaining = [key for key in differing if key != follower]
+        if len(split_by(runs, ["sampler.name", *remaining])) == len(parts):
+            differing = remaining
     groups = [
-        Group(sorted(own, key=lambda run: run.seed), {k: own[0].settings.get(k) for k in differing})
-        for own in parts.values()
+        Group(
+            sorted(repeats, key=lambda run: run.seed),
+            {k: repeats[0].settings.get(k) for k in differing},
+        )
+        for repeats in parts.values()
     ]
-    return sorted(groups, key=lambda g: ([_order(v) for v in g.shown.values()], rank_of(g.sampler)))
+    return sorted(
+        groups, key=lambda g: ([_order(v) for v in g.varied.values()], rank_of(g.sampler))
+    )
 
 
 def _order(value: Any) -> tuple[float, str]:

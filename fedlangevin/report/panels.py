@@ -32,8 +32,8 @@ def reliability(axes: Axes, bins: dict[str, list[float]], colour: str = BLUE) ->
     examples, confidence, accuracy = (
         np.array(bins[k]) for k in ("examples", "confidence", "accuracy")
     )
-    seen = examples > 0
-    examples, confidence, accuracy = examples[seen], confidence[seen], accuracy[seen]
+    filled = examples > 0
+    examples, confidence, accuracy = examples[filled], confidence[filled], accuracy[filled]
     # What a calibrated model would show in a bin of this size, one standard error either way.
     spread = np.sqrt(confidence * (1 - confidence) / examples)
     axes.fill_between(
@@ -52,8 +52,8 @@ def reliability(axes: Axes, bins: dict[str, list[float]], colour: str = BLUE) ->
 
 
 def label_counts(axes: Axes, counts: list[list[int]], classes: Sequence[str]) -> None:
-    shown = axes.imshow(np.array(counts).T, cmap="Blues", aspect="auto", vmin=0)
-    axes.figure.colorbar(shown, ax=axes, label="training examples")
+    heatmap = axes.imshow(np.array(counts).T, cmap="Blues", aspect="auto", vmin=0)
+    axes.figure.colorbar(heatmap, ax=axes, label="training examples")
     axes.set(xlabel="client", ylabel="label")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if len(classes) <= _MOST_NAMED_CLASSES:

@@ -41,8 +41,8 @@ def grid(panels: int, columns: int = 3, share: bool = False) -> tuple[Figure, li
     axes = list(figure.subplots(rows, columns, squeeze=False, sharey=share).flat)
     for unused in axes[panels:]:
         unused.remove()
-    for own in axes[:panels]:
-        own.spines[["top", "right"]].set_visible(False)
+    for panel in axes[:panels]:
+        panel.spines[["top", "right"]].set_visible(False)
     return figure, axes[:panels]
 
 

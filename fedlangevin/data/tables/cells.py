@@ -68,8 +68,8 @@ class Cells:
         """Canonical text, in which 1, 1.0 and 1,0 are one label, and a missing one is empty."""
 
         def label(text: str) -> str:
-            whole = re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)
-            return "" if text in MISSING else whole[1] if whole else text
+            integer = re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)
+            return "" if text in MISSING else integer[1] if integer else text
 
         return _mapped(self.text[name], label)
 

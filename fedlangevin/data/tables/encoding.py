@@ -60,18 +60,18 @@ class TableEncoding(Encoding):
         )
 
     def encode_cells(self, cells: "Cells") -> Tensor:
-        scaled, flags, levels = [], [], []
+        scaled, flags, indicators = [], [], []
         for name, fit in self.numeric.items():
             values = cells.numbers(name)
             scaled.append((values.fillna(fit["fill"]) - fit["centre"]) / fit["scale"])
             flags += [values.isna()] if fit["flag"] else []
-        for name, known in self.categorical.items():
+        for name, levels in self.categorical.items():
             labels = cells.labels(name)
-            levels += [labels == level for level in known[1:]]
-            if len(unseen := labels[~labels.isin(known)]):
+            indicators += [labels == level for level in levels[1:]]
+            if len(unseen := labels[~labels.isin(levels)]):
                 log.warning(
                     "Column %r has %d value(s) that the training rows lack, first %r in row %d. "
                     "They count as %r.",
-                    *(name, len(unseen), unseen.iloc[0], unseen.index[0], known[0]),
+                    *(name, len(unseen), unseen.iloc[0], unseen.index[0], levels[0]),
                 )
-        return torch.from_numpy(np.stack([*scaled, *flags, *levels], 1).astype(np.float32))
+        return torch.from_numpy(np.stack([*scaled, *flags, *indicators], 1).astype(np.float32))

@@ -39,24 +39,25 @@ def table(
         raise InputError("data=table needs data.file=FILE and data.target=COLUMN: add both.")
     target = canonical(target)
     site = [] if client_column is None else [canonical(client_column)]
-    ignored, as_numbers, as_labels = (_names(given) for given in (ignore, numeric, categorical))
+    ignored, as_numbers, as_labels = (_names(columns) for columns in (ignore, numeric, categorical))
     sheet = read_sheet(file, [target, *site, *ignored, *as_numbers, *as_labels], encoding)
     cells = Cells(with_targets(sheet, target), decimal)
     classes = None if regression else _classes(cells, target)
     declared = dict.fromkeys(as_labels, "categorical") | dict.fromkeys(as_numbers, "numeric")
     features = sorted(cells.text.keys() - {target, *site, *ignored})
     kinds = {name: declared.get(name) or kind_of(cells, name) for name in features}
-    train, test = hold_out(len(cells.text[target]), test_fraction, generator(seed, "test split"))
-    kept, held = hold_out(len(train), validation_fraction, generator(seed, "validation split"))
-    fitted = fit_encoding(cells, kinds, train[kept], decimal, encoding)
+    rest, test = hold_out(len(cells.text[target]), test_fraction, generator(seed, "test split"))
+    split = hold_out(len(rest), validation_fraction, generator(seed, "validation split"))
+    train, validation = (rest[positions] for positions in split)
+    fitted = fit_encoding(cells, kinds, train, decimal, encoding)
     examples = Examples(fitted.encode_cells(cells), targets_of(cells, target, classes))
     return Dataset(
-        examples[train[kept]],
+        examples[train],
         examples[test],
         fitted,
         classes,
-        validation=examples[train[held]] if len(held) else None,
-        sites=_sites(cells, site[0])[train[kept]] if site else None,
+        validation=examples[validation] if len(validation) else None,
+        sites=_sites(cells, site[0])[train] if site else None,
     )
 
 
@@ -84,8 +85,10 @@ def targets_of(cells: Cells, target: str, classes: Sequence[str] | None) -> Tens
     return torch.tensor(values.to_numpy(np.float32 if classes is None else np.int64))
 
 
-def _names(given: Sequence[str] | str) -> list[str]:
-    return [canonical(name) for name in (given if isinstance(given, list | tuple) else [given])]
+def _names(columns: Sequence[str] | str) -> list[str]:
+    return [
+        canonical(name) for name in (columns if isinstance(columns, list | tuple) else [columns])
+    ]
 
 
 def _classes(cells: Cells, target: str) -> list[str]:
@@ -110,4 +113,4 @@ def _sites(cells: Cells, column: str) -> np.ndarray:
     if (unknown := cells.text[column] == "").any():
         raise cells.sheet.error(unknown.idxmax(), column, "the client is missing. Fill it in.")
     # "NA" is a fine name for a site.
-    return cells.labels(column).where(lambda own: own != "", cells.text[column]).to_numpy(str)
+    return cells.labels(column).where(lambda label: label != "", cells.text[column]).to_numpy(str)

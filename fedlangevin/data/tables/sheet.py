@@ -40,8 +40,8 @@ def canonical(text: object) -> str:
     return " ".join(visible.split()).casefold()
 
 
-def read_sheet(file: str | Path, wanted: Collection[str], encoding: str | None = None) -> Sheet:
-    """The header is the first row that has all the `wanted` columns."""
+def read_sheet(file: str | Path, required: Collection[str], encoding: str | None = None) -> Sheet:
+    """The header is the first row that has all the `required` columns."""
     path = Path(file).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
@@ -62,26 +62,26 @@ def read_sheet(file: str | Path, wanted: Collection[str], encoding: str | None =
 
     def likeness_to_header(candidate: tuple[Rows, int, str]) -> tuple[int, int, int]:
         rows, number, _ = candidate
-        found = set(wanted) & set(map(canonical, rows[number]))
-        return len(found), sum(map(bool, rows[number])), -number
+        matches = set(required) & set(map(canonical, rows[number]))
+        return len(matches), sum(map(bool, rows[number])), -number
 
     rows, header_row, delimiter = max(candidates, key=likeness_to_header)
     sheet = Sheet(_below_header(rows, header_row, path), str(path), delimiter)
-    return _having(sheet, wanted)
+    return _checked(sheet, required)
 
 
-def sheet_of(table: Any, wanted: Collection[str], encoding: str | None) -> Sheet:
+def sheet_of(table: Any, required: Collection[str], encoding: str | None) -> Sheet:
     """From a path, a DataFrame, or whatever else a DataFrame can be made of."""
     if isinstance(table, str | Path):
-        return read_sheet(table, wanted, encoding)
+        return read_sheet(table, required, encoding)
     frame = pd.DataFrame(table)
     rows = {0: [str(name) for name in frame.columns]}
     rows |= {n: list(map(_text, row)) for n, row in enumerate(frame.astype(object).to_numpy(), 1)}
-    return _having(Sheet(_below_header(rows, 0, "The table"), "The table"), wanted)
+    return _checked(Sheet(_below_header(rows, 0, "The table"), "The table"), required)
 
 
-def _having(sheet: Sheet, wanted: Collection[str]) -> Sheet:
-    for name in wanted:
+def _checked(sheet: Sheet, required: Collection[str]) -> Sheet:
+    for name in required:
         if name not in sheet.cells:
             raise InputError(
                 f"{sheet.source} has no column {name!r}. Its columns are: "
@@ -125,7 +125,7 @@ def _delimited(text: str) -> Iterator[tuple[Rows, str]]:
 
 def _below_header(rows: Rows, header_row: int, source: object) -> pd.DataFrame:
     header = [canonical(cell) for cell in rows[header_row]]
-    named = max((index + 1 for index, name in enumerate(header) if name), default=0)
+    width = max((index + 1 for index, name in enumerate(header) if name), default=0)
     body = {}
     for number, cells in rows.items():
         is_comment = cells[0].startswith("#") and not any(cells[1:])
@@ -135,9 +135,9 @@ def _below_header(rows: Rows, header_row: int, source: object) -> pd.DataFrame:
             or (canonical(cells[0]) == header[0] and list(map(canonical, cells)) == header)
         ):
             continue
-        if len(cells) < named or any(cells[len(header) :]):
+        if len(cells) < width or any(cells[len(header) :]):
             raise InputError(
-                f"{source}, row {number}: it has {len(cells)} cell(s), and the header has {named}. "
+                f"{source}, row {number}: it has {len(cells)} cell(s), and the header has {width}. "
                 "Complete or remove the row, and put quotes around a cell that holds the separator."
             )
         body[number] = (cells + [""] * len(header))[: len(header)]
@@ -148,4 +148,4 @@ def _below_header(rows: Rows, header_row: int, source: object) -> pd.DataFrame:
                 f"{source}, row {header_row}: two columns are named {name!r}. Rename one."
             )
     frame = pd.DataFrame(list(body.values()), index=list(body), columns=names, dtype=object)
-    return frame[[n for n, given in zip(names, header, strict=True) if given or frame[n].any()]]
+    return frame[[n for n, heading in zip(names, header, strict=True) if heading or frame[n].any()]]
