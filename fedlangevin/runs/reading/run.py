@@ -106,12 +106,12 @@ class Run:
         return coefficient_table(self.samples().flatten(0, 1), self._stored.encoding, named, level)
 
     def to_arviz(self) -> Any:
-        """ArviZ's InferenceData: the parameters `x`, or a network's traces, and the `potential`."""
+        """For ArviZ 0.x or 1.x: the parameters `x`, or a network's traces, and the `potential`."""
         names = diagnostics.watched(self._stored.folder.draws)
         posterior = {name: self._stored.read(name).numpy() for name in names}
         if "log_likelihood" in posterior:  # ArviZ keeps that name for a group of its own.
             posterior["log_prediction"] = posterior.pop("log_likelihood")
-        return diagnostics.import_arviz().from_dict(posterior=posterior)
+        return diagnostics.to_arviz(posterior)
 
     def save(self, path: str | Path) -> None:
         """Copy the run to a new folder, which `load_run` opens."""
