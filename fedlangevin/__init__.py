@@ -1,46 +1,29 @@
 """Bayesian deep learning on federated data: FALD, VR-FALD* and their baselines.
 
-The names below are the public interface. They load on first use, so that the command line can
+The public names are those in `__init__.pyi`. They load on first use, so that the command line can
 answer before torch is imported.
 """
 
+import ast
 import importlib
+from pathlib import Path
 from typing import Any
 
-_EXPORTS = {
-    "api": ["sample"],
-    "errors": ["DivergenceError", "FedLangevinError", "InputError"],
-    "metrics": ["accuracy", "agreement", "brier", "ece", "nll", "total_variation"],
-    "optim": ["Langevin", "PreconditionedLangevin"],
-    "potentials.likelihoods": ["Categorical", "Gaussian"],
-    "runs.reading.run": ["Run", "load_run"],
-    "runs.warm_starts.methods": ["FederatedWarmStart", "PooledWarmStart"],
-    "samplers": [
-        "DGLMC",
-        "FALD",
-        "FSGLD",
-        "HMC",
-        "LSD",
-        "PSGLD",
-        "QLSD",
-        "SGD",
-        "SGLD",
-        "LangevinSampler",
-        "QLSDPlusPlus",
-        "Sampler",
-        "VRFALDStar",
-    ],
+_HOMES = {
+    alias.name: statement.module
+    for statement in ast.parse(Path(__file__).with_suffix(".pyi").read_bytes()).body
+    if isinstance(statement, ast.ImportFrom)
+    for alias in statement.names
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = list(_HOMES)
+__all__ = [name for name, home in _HOMES.items() if home != __name__]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("metrics", "models"):
-        return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if _HOMES[name] == __name__:
+        return importlib.import_module(f"{__name__}.{name}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

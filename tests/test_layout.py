@@ -1,5 +1,7 @@
 import ast
 import graphlib
+import subprocess
+import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -50,3 +52,11 @@ def test_every_public_name_loads():
     assert [
         getattr(fedlangevin, name).__name__ for name in fedlangevin.__all__
     ] == fedlangevin.__all__
+
+
+def test_the_package_loads_torch_only_on_first_use():
+    program = (
+        "import sys, fedlangevin; assert 'torch' not in sys.modules; "
+        "fedlangevin.metrics.nll; assert 'torch' in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=PACKAGE.parent, check=True)

@@ -1,0 +1,35 @@
+# The public names. Type checkers read this file, and so does __init__.py.
+
+from fedlangevin import metrics as metrics
+from fedlangevin import models as models
+from fedlangevin.api import sample as sample
+from fedlangevin.errors import DivergenceError as DivergenceError
+from fedlangevin.errors import FedLangevinError as FedLangevinError
+from fedlangevin.errors import InputError as InputError
+from fedlangevin.metrics import accuracy as accuracy
+from fedlangevin.metrics import agreement as agreement
+from fedlangevin.metrics import brier as brier
+from fedlangevin.metrics import ece as ece
+from fedlangevin.metrics import nll as nll
+from fedlangevin.metrics import total_variation as total_variation
+from fedlangevin.optim import Langevin as Langevin
+from fedlangevin.optim import PreconditionedLangevin as PreconditionedLangevin
+from fedlangevin.potentials.likelihoods import Categorical as Categorical
+from fedlangevin.potentials.likelihoods import Gaussian as Gaussian
+from fedlangevin.runs.reading.run import Run as Run
+from fedlangevin.runs.reading.run import load_run as load_run
+from fedlangevin.runs.warm_starts.methods import FederatedWarmStart as FederatedWarmStart
+from fedlangevin.runs.warm_starts.methods import PooledWarmStart as PooledWarmStart
+from fedlangevin.samplers import DGLMC as DGLMC
+from fedlangevin.samplers import FALD as FALD
+from fedlangevin.samplers import FSGLD as FSGLD
+from fedlangevin.samplers import HMC as HMC
+from fedlangevin.samplers import LSD as LSD
+from fedlangevin.samplers import PSGLD as PSGLD
+from fedlangevin.samplers import QLSD as QLSD
+from fedlangevin.samplers import SGD as SGD
+from fedlangevin.samplers import SGLD as SGLD
+from fedlangevin.samplers import LangevinSampler as LangevinSampler
+from fedlangevin.samplers import QLSDPlusPlus as QLSDPlusPlus
+from fedlangevin.samplers import Sampler as Sampler
+from fedlangevin.samplers import VRFALDStar as VRFALDStar
