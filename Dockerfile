@@ -10,7 +10,7 @@ RUN apt-get update \
 COPY pyproject.toml README.md /source/
 COPY configs /source/configs
 COPY fedlangevin /source/fedlangevin
-RUN pip install --no-cache-dir "/source[diagnostics]" && rm -r /source
+RUN pip install --no-cache-dir /source && rm -r /source
 
 RUN useradd --create-home --uid 1000 researcher && install -d -o researcher /runs
 USER researcher

@@ -29,6 +29,7 @@ from fedlangevin.samplers import PSGLD as PSGLD
 from fedlangevin.samplers import QLSD as QLSD
 from fedlangevin.samplers import SGD as SGD
 from fedlangevin.samplers import SGLD as SGLD
+from fedlangevin.samplers import FederatedSampler as FederatedSampler
 from fedlangevin.samplers import LangevinSampler as LangevinSampler
 from fedlangevin.samplers import QLSDPlusPlus as QLSDPlusPlus
 from fedlangevin.samplers import Sampler as Sampler

@@ -1,6 +1,5 @@
 """`sample`: from a module and the clients' data to a posterior."""
 
-import dataclasses
 import shutil
 import tempfile
 import weakref
@@ -12,23 +11,25 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
-from fedlangevin import settings
-from fedlangevin.data.dataset import Clients, Examples
+from fedlangevin.data.dataset import Clients, Divided, Examples
 from fedlangevin.data.encoding import Encoding, as_tensor
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
-from fedlangevin.federation import ALONE
-from fedlangevin.potentials.likelihoods import Categorical, as_likelihood
+from fedlangevin.potentials.engines.choice import Computing
+from fedlangevin.potentials.likelihoods import Categorical, LikelihoodLike, as_likelihood
+from fedlangevin.potentials.priors import GaussianPrior
 from fedlangevin.randomness import seeded_globally
-from fedlangevin.runs import resuming
+from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.job import Job
-from fedlangevin.runs.problem import network_problem
 from fedlangevin.runs.reading.run import Run
-from fedlangevin.runs.reading.stored import LikelihoodLike, StoredPosterior
+from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage.folder import RunFolder
+from fedlangevin.runs.targets import NetworkTarget
 from fedlangevin.runs.warm_starts.methods import FederatedWarmStart, NoWarmStart, WarmStart
 from fedlangevin.samplers import Sampler, VRFALDStar
+from fedlangevin.settings import Length
+from fedlangevin.transports.in_process import InProcess
 
 Data = Dataset[Any] | Sequence[Any]
 """A torch `Dataset` of (input, target) pairs, or one pair of tensors or arrays."""
@@ -71,79 +72,45 @@ def sample(
             result does.
         resume: Continue the run in `folder`, if there is one.
     """
-    settings.check(
-        chains=chains,
-        seed=seed,
-        prior={"variance": prior_variance},
-        model={"engine": engine, "precision": precision},
+    target = NetworkTarget(
+        likelihood=as_likelihood(likelihood or Categorical()),
+        prior=GaussianPrior(prior_variance),
+        computing=Computing(engine, precision),
+        build=(lambda: model) if isinstance(model, nn.Module) else model,
+        data=_divided(clients, test),
     )
-    length = settings.Length.following(iterations, burn_in=burn_in, thinning=thinning)
-    sampler = dataclasses.replace(sampler or VRFALDStar())
-    warm_start, likelihood = warm_start or NoWarmStart(), as_likelihood(likelihood or Categorical())
+    description = Description(
+        seed=seed,
+        chains=chains,
+        device=device,
+        target=target,
+        sampler=sampler or VRFALDStar(),
+        warm_start=warm_start or NoWarmStart(),
+        length=Length(iterations, burn_in, thinning),  # type: ignore[arg-type]
+    )
+    home = RunFolder(folder if folder is not None else tempfile.mkdtemp(prefix="fedlangevin-"))
+    if folder is None:
+        weakref.finalize(home, shutil.rmtree, home.path, ignore_errors=True)
+    with home.claimed(resume) as record:
+        job = Job(description, home, record, InProcess(), choose_device(device))
+        diagnostics.warn_if_unconverged(description.sampler, job.run())
+    assert job.problem.model is not None
+    module = job.problem.model.original()
+    return Run(StoredPosterior(home, model=module, likelihood=likelihood, device=device))
+
+
+def _divided(clients: Sequence[Data] | Mapping[Any, Data], test: Data | None) -> Divided:
     named = clients if isinstance(clients, Mapping) else dict(enumerate(clients))
     if not named:
         raise InputError("There are no clients: give one data set for each.")
-    parts = [_examples(data, f"Client {name}") for name, data in named.items()]
-    data = Clients.of(parts, len(parts))
+    data = Clients.of(
+        [_examples(part, f"Client {name}") for name, part in named.items()], len(named)
+    )
     encoding, held_out = Encoding.like(data.examples.inputs), {}
     if test is not None:
         examples = _examples(test, "The test set")
         held_out["test"] = Examples(encoding.encode(examples.inputs), examples.targets)
-    problem = network_problem(
-        (lambda: model) if isinstance(model, nn.Module) else model,
-        data,
-        held_out,
-        likelihood=likelihood,
-        prior_variance=prior_variance,
-        encoding=encoding,
-        classes=None,
-        engine=engine,
-        precision=precision,
-        device=choose_device(device),
-        seed=seed,
-        world=ALONE,
-    )
-    config: dict[str, Any] = {
-        "seed": seed,
-        "chains": chains,
-        "run": dataclasses.asdict(length),
-        "sampler": {"name": _name(sampler), **dataclasses.asdict(sampler)},
-        "warm_start": {"name": warm_start.name, **dataclasses.asdict(warm_start)},
-        "model": {"engine": engine, "precision": precision},
-        "likelihood": likelihood.to_json(),
-        "prior": {"variance": prior_variance},
-    }
-    kept = RunFolder(folder if folder is not None else tempfile.mkdtemp(prefix="fedlangevin-"))
-    if folder is None:
-        weakref.finalize(kept, shutil.rmtree, kept.path, ignore_errors=True)
-    with kept.locked():
-        if resume and kept.holds_run():
-            asked = config | {
-                "run": {"iterations": iterations, "burn_in": burn_in, "thinning": thinning}
-            }
-            config = resuming.continued(kept.record()["config"], settings.flatten(asked))
-        else:
-            kept.refuse_to_overwrite()
-        metrics = Job(
-            problem=problem,
-            sampler=sampler,
-            warm_start=warm_start,
-            length=settings.Length(**config["run"]),
-            chains=chains,
-            seed=seed,
-            folder=kept,
-            config=config,
-        ).run()
-    diagnostics.warn_if_unconverged(sampler, metrics)
-    assert problem.model is not None
-    module = problem.model.original()
-    return Run(StoredPosterior(kept, model=module, likelihood=likelihood, device=device))
-
-
-def _name(sampler: Sampler) -> str:
-    """A built-in sampler goes by its file's name, as on the command line."""
-    package, _, file = type(sampler).__module__.rpartition(".")
-    return file if package == "fedlangevin.samplers" else type(sampler).__name__
+    return Divided(data, held_out, encoding, None)
 
 
 def _examples(data: Any, source: str) -> Examples:

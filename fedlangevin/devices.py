@@ -6,13 +6,13 @@ import platform
 
 import torch
 
-from fedlangevin import settings
 from fedlangevin.errors import InputError
+from fedlangevin.settings import DEVICE
 
 
 def choose_device(name: str, turn: int = 0) -> torch.device:
     """`auto` prefers CUDA. The ranks of a machine, or jobs by their `turn`, get a GPU each."""
-    settings.check(device=name)
+    DEVICE.check("device", name)
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if name == "cpu" or (name == "auto" and not gpus):
         return torch.device("cpu")

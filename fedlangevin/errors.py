@@ -23,6 +23,10 @@ class ResumableError(FedLangevinError):
     """The run has stopped through no fault of its own, and can go on from its checkpoint."""
 
 
+class LostPeerError(ResumableError):
+    """Another rank has stopped, or does not answer."""
+
+
 class InterruptionError(ResumableError):
     """A signal has stopped the run, after a checkpoint."""
 

@@ -6,6 +6,7 @@ needs only the iteration, and a process can draw its own clients' numbers and sk
 
 import hashlib
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -20,6 +21,7 @@ _INT32_TO_OPEN_UNIT = (1 - 2.0**-24) * 2.0**-31
 # Where a step needs this few numbers, the calls cost more than they do: draw a block of steps.
 _FEW_NUMBERS, _BLOCK = 1024, 64
 _CPU = torch.device("cpu")
+_GLOBAL_GENERATOR = threading.RLock()
 
 
 def derive(*key: object) -> int:
@@ -37,9 +39,8 @@ def generator(seed: int, purpose: str) -> np.random.Generator:
 def seeded_globally(seed: int, device: torch.device = _CPU) -> Iterator[None]:
     """Seed torch's global generator, for modules that take no other, and put it back after."""
     accelerated = device.type in ("cuda", "mps")
-    with torch.random.fork_rng(
-        devices=[device] if accelerated else [], device_type=device.type if accelerated else "cuda"
-    ):
+    devices, kind = ([device], device.type) if accelerated else ([], "cuda")
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices, device_type=kind):
         torch.default_generator.manual_seed(seed)
         if device.type == "cuda":
             torch.cuda.default_generators[device.index or 0].manual_seed(seed)

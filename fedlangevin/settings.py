@@ -1,10 +1,13 @@
-"""The values that each setting accepts. Imports no torch, so that a refusal is immediate."""
+"""A setting is declared once, as a field of the class that uses it: default, range and meaning.
+
+The command line's keys, its checks and the manual's tables all come from those declarations.
+"""
 
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar
 
 from fedlangevin.errors import InputError
 
@@ -19,30 +22,34 @@ class Rule:
             f"{self.wording} or {other.wording}", lambda v: self.accepts(v) or other.accepts(v)
         )
 
+    def check(self, key: str, value: Any) -> None:
+        if not self.accepts(value):
+            raise InputError(f"{key}={value} is not valid: give {self.wording}.")
 
-def _number(wording: str, test: Callable[[float], bool]) -> Rule:
+
+def number(wording: str, test: Callable[[float], bool]) -> Rule:
     def accepts(value: Any) -> bool:
-        is_number = isinstance(value, int | float) and not isinstance(value, bool)
-        return is_number and math.isfinite(value) and test(value)
+        is_real = isinstance(value, int | float) and not isinstance(value, bool)
+        return is_real and math.isfinite(value) and test(value)
 
     return Rule(wording, accepts)
 
 
-def _whole(least: int) -> Rule:
-    return _number(f"a whole number from {least} up", lambda v: isinstance(v, int) and v >= least)
+def whole_from(least: int) -> Rule:
+    return number(f"a whole number from {least} up", lambda v: isinstance(v, int) and v >= least)
 
 
-def _one_of(*words: str) -> Rule:
+def one_of(*words: str) -> Rule:
     return Rule(" or ".join(words), lambda v: v in words)
 
 
-POSITIVE = _number("a number above 0", lambda v: v > 0)
-NOT_NEGATIVE = _number("a number from 0 up", lambda v: v >= 0)
-PROBABILITY = _number("a number in (0, 1]", lambda v: 0 < v <= 1)
-SHARE = _number("a number in [0, 1]", lambda v: 0 <= v <= 1)
-BELOW_ONE = _number("a number in [0, 1)", lambda v: 0 <= v < 1)
-COUNT = _whole(1)
-AUTO = _one_of("auto")
+POSITIVE = number("a number above 0", lambda v: v > 0)
+NOT_NEGATIVE = number("a number from 0 up", lambda v: v >= 0)
+PROBABILITY = number("a number in (0, 1]", lambda v: 0 < v <= 1)
+SHARE = number("a number in [0, 1]", lambda v: 0 <= v <= 1)
+BELOW_ONE = number("a number in [0, 1)", lambda v: 0 <= v < 1)
+COUNT = whole_from(1)
+AUTO = one_of("auto")
 NULL = Rule("null", lambda v: v is None)
 FLAG = Rule("true or false", lambda v: isinstance(v, bool))
 PATH = Rule("a path", lambda v: isinstance(v, str) and bool(v))
@@ -51,67 +58,49 @@ DEVICE = Rule(
     lambda v: bool(re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", str(v))),
 )
 
-RULES = {
-    "seed": _whole(0),
-    "chains": COUNT,
-    "device": DEVICE,
-    "resume": PATH | NULL,
-    "prior.variance": POSITIVE,
-    "run.iterations": COUNT,
-    "run.burn_in": _whole(0) | NULL,
-    "run.thinning": COUNT | NULL,
-    "run.log_every": COUNT | NULL,
-    "run.checkpoint_every": COUNT | NULL,
-    "run.peer_timeout": POSITIVE,
-    "sampler.step_size": POSITIVE | _one_of("auto", "paper"),
-    "sampler.step_scale": POSITIVE,
-    "sampler.step_schedule": _one_of("constant", "polynomial", "cyclical"),
-    "sampler.step_period": COUNT,
-    "sampler.temperature": NOT_NEGATIVE,
-    "sampler.batch_size": COUNT,
-    "sampler.p_c": PROBABILITY,
-    "sampler.q_c": PROBABILITY | AUTO,
-    "sampler.tau": SHARE,
-    "sampler.schedule": _one_of("random", "periodic"),
-    "sampler.beta": BELOW_ONE,
-    "sampler.epsilon": POSITIVE,
-    "sampler.momentum": BELOW_ONE,
-    "sampler.local_steps": COUNT,
-    "sampler.alpha": NOT_NEGATIVE,
-    "sampler.surrogate_steps": _whole(4),
-    "sampler.rho": POSITIVE | AUTO,
-    "sampler.levels": COUNT,
-    "sampler.refresh_every": COUNT | AUTO,
-    "sampler.leapfrog_steps": COUNT,
-    "data.root": PATH,
-    "data.file": PATH | NULL,
-    "data.validation_fraction": BELOW_ONE,
-    "data.test_fraction": _number("a number in (0, 1)", lambda v: 0 < v < 1),
-    "data.augment": FLAG,
-    "data.size": COUNT,
-    "data.seed": _whole(0),
-    "data.dimension": COUNT,
-    "data.heterogeneity": NOT_NEGATIVE,
-    "data.decimal": _one_of("auto", "point", "comma"),
-    "partition.clients": COUNT,
-    "partition.share": SHARE,
-    "partition.concentration": POSITIVE,
-    "model.engine": _one_of("auto", "loop", "vmap", "grouped", "compiled", "closed_form"),
-    "model.precision": _one_of("full", "bfloat16"),
-    "likelihood.noise_std": POSITIVE | NULL,
-    "warm_start.epochs": POSITIVE,
-    "warm_start.learning_rate": POSITIVE | AUTO,
-    "warm_start.momentum": BELOW_ONE,
-    "warm_start.batch_size": COUNT,
-    "warm_start.local_steps": COUNT,
-    "warm_start.file": PATH | NULL,
-    "warm_start.cache": PATH | NULL,
-    "evaluation.reference": PATH | NULL,
-}
-
+ANYTHING = Rule("anything", lambda v: True)
 
 PATHS = ("data.root", "data.file", "warm_start.file", "warm_start.cache", "evaluation.reference")
 """The settings that name a file or a folder."""
+
+
+def setting(default: Any, rule: Rule, meaning: str) -> Any:
+    """A dataclass field. The command line reads this call from the source, so that it can answer
+    before torch is imported: build the arguments from literals and this module's names only.
+    """
+    return field(default=default, metadata={"rule": rule, "meaning": meaning})
+
+
+class Record:
+    """A dataclass that can travel. A process rebuilds only the kinds that it has imported."""
+
+    kinds: ClassVar[dict[str, type]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        Record.kinds[f"{cls.__module__}.{cls.__qualname__}"] = cls
+
+
+class Settings(Record):
+    """A dataclass that checks its settings. A subclass's own fields are its own business."""
+
+    section: ClassVar[str] = ""
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __post_init__(self) -> None:
+        # Through the ancestors, since a subclass that changes a default drops the declaration.
+        rules = {
+            name: declared.metadata["rule"]
+            for kind in reversed(type(self).__mro__)
+            for name, declared in vars(kind).get("__dataclass_fields__", {}).items()
+            if "rule" in declared.metadata
+        }
+        for name, rule in rules.items():
+            rule.check(f"{self.section}.{name}".lstrip("."), getattr(self, name))
+
+
+def values_of(settings: Settings) -> dict[str, Any]:
+    return {entry.name: getattr(settings, entry.name) for entry in fields(settings) if entry.init}
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -125,38 +114,31 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def check(**settings: Any) -> None:
-    """Refuse the first value that breaks its rule, as in `check(sampler={"p_c": 2})`."""
-    for key, value in flatten(settings).items():
-        if key in RULES and not RULES[key].accepts(value):
-            raise InputError(f"{key}={value} is not valid: give {RULES[key].wording}.")
-
-
 @dataclass(frozen=True)
-class Length:
+class Length(Settings):
     """How long a run is, and how often it keeps, logs and saves, all in iterations."""
 
-    iterations: int
-    burn_in: int
-    thinning: int
-    log_every: int
-    checkpoint_every: int
+    section = "run"
 
-    @classmethod
-    def following(cls, iterations: int, **given: int | None) -> "Length":
+    iterations: int = setting(1000, COUNT, "Local steps of a client; for HMC, trajectories")
+    burn_in: int = setting(None, whole_from(0) | NULL, "Before the first draw; by default a tenth")
+    thinning: int = setting(None, COUNT | NULL, "Between draws, on average; by default a hundredth")
+    log_every: int = setting(None, COUNT | NULL, "Between curves' points; by default a hundredth")
+    checkpoint_every: int = setting(None, COUNT | NULL, "By default a twentieth")
+
+    def filled_in(self) -> "Length":
         """What is not given follows `iterations`."""
-        check(run={"iterations": iterations, **given})
-        hundredth = max(1, iterations // 100)
+        hundredth = max(1, self.iterations // 100)
         following = {
-            "burn_in": iterations // 10,
+            "burn_in": self.iterations // 10,
             "thinning": hundredth,
             "log_every": hundredth,
-            "checkpoint_every": max(1, iterations // 20),
+            "checkpoint_every": max(1, self.iterations // 20),
         }
-        length = cls(iterations, **following | {k: v for k, v in given.items() if v is not None})
-        if length.burn_in >= iterations:
+        length = replace(self, **{k: v for k, v in following.items() if getattr(self, k) is None})
+        if length.burn_in >= self.iterations:
             raise InputError(
-                f"run.burn_in={length.burn_in} leaves no draw in run.iterations={iterations}: "
+                f"run.burn_in={length.burn_in} leaves no draw in run.iterations={self.iterations}: "
                 "lower the first or raise the second."
             )
         return length

@@ -5,12 +5,17 @@ import math
 import torch
 
 from fedlangevin.data.dataset import Clients, Examples
-from fedlangevin.federation import Federation
+from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.potentials.engines.choice import Computing
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.potentials.likelihoods import Categorical
-from fedlangevin.potentials.network import NetworkPotential
-from fedlangevin.potentials.predictor import Predictor
+from fedlangevin.potentials.network import Network
+from fedlangevin.potentials.priors import FlatPrior
+from fedlangevin.potentials.tensor_source import TensorSource
+from fedlangevin.samplers.base import Plan
+from fedlangevin.samplers.chain import Chain
 from fedlangevin.settings import Length
+from fedlangevin.transports.in_process import InProcess
 
 
 def unequal_gaussians():
@@ -30,35 +35,59 @@ def random_clients(shape, sizes=(9, 3, 14), classes=3, augment=False, pixels=Fal
     return Clients(examples, tuple(sizes), range(len(sizes)), augment)
 
 
-def network(module, clients, likelihood=None, prior_variance=0.5, **options):
-    examples = clients.examples
-    predictor = Predictor(
-        module, likelihood or Categorical(), examples.inputs, examples.targets, **options
+def network(
+    module, clients, likelihood=None, prior_variance=0.5, engine="auto", precision="full", **options
+):
+    data, computing = (
+        (clients.examples.inputs, clients.examples.targets),
+        Computing(engine, precision),
     )
-    return NetworkPotential(predictor, clients, prior_variance)
+    built = Network(module, likelihood or Categorical(), *data, computing=computing, **options)
+    return NetworkPotential(built, TensorSource(clients, built), FlatPrior(1 / prior_variance))
+
+
+def serving(potential):
+    transport = InProcess()
+    transport.seat(potential)
+    return transport
+
+
+def plan_for(potential, chains=1, iterations=1000, burn_in=0, seed=0):
+    return Plan(
+        seed=seed,
+        chains=chains,
+        length=Length(iterations, burn_in).filled_in(),
+        sizes=potential.sizes,
+        prior=potential.prior,
+        statistics=potential.statistics,
+    )
 
 
 def started(sampler, potential, chains=1, iterations=1000, burn_in=0, seed=0):
     if isinstance(potential, GaussianPotential):
         x = potential.mode
     else:
-        x = potential.predictor.model.initial[0].to(potential.device)
-    length = Length.following(iterations, burn_in=burn_in)
-    sampler.bind(potential, Federation(potential.clients), seed, length)
-    sampler.start(x.repeat(chains, 1, 1), potential.statistics, sampler.step_size)
-    sampler.prepare()
-    return sampler
+        x = potential.network.model.initial[0].to(potential.device)
+    chain = Chain(
+        sampler, serving(potential), plan_for(potential, chains, iterations, burn_in, seed)
+    )
+    chain.start(x.repeat(chains, 1, 1), sampler.step_size)
+    chain.prepare()
+    return chain
+
+
+def points_of(chain):
+    """The server's points after burn-in, `[chains, rounds, d]`."""
+    points = []
+    while chain.iteration < chain.length.iterations:
+        point = chain.advance(chain.length.iterations)
+        if point is not None and chain.iteration > chain.length.burn_in:
+            points.append(point.clone())
+    return torch.cat(points, 1)
 
 
 def draws(sampler, potential, chains, iterations, burn_in=0, seed=0):
-    """The server's points after burn-in, `[chains, rounds, d]`."""
-    started(sampler, potential, chains, iterations, burn_in, seed)
-    kept = []
-    for iteration in range(iterations):
-        point = sampler.advance()
-        if point is not None and iteration >= burn_in:
-            kept.append(point.clone())
-    return torch.cat(kept, 1)
+    return points_of(started(sampler, potential, chains, iterations, burn_in, seed))
 
 
 def errors_in_standard_errors(points, mean, covariance, blocks=None):

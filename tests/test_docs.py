@@ -1,5 +1,6 @@
 """The manual's commands and snippets run, shortened, on stand-ins for the data."""
 
+import ast
 import re
 import runpy
 import shlex
@@ -10,14 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from PIL import Image
 
 from fedlangevin.cli import evaluate, main, plan, report
-from fedlangevin.cli.config import CONFIGS
-from fedlangevin.settings import flatten
 from tests.data.test_readers import write_idx
 from tests.runs.test_ranks import write_sites
+from tests.samplers.test_baselines import euler_covariance
+from tests.small_problems import assert_moments, points_of, started, unequal_gaussians
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -99,17 +99,25 @@ def test_a_page_s_commands_run_and_its_links_lead_somewhere(page, stand_ins, com
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("name", ["own_model", "own_sampler", "training_loop"])
-def test_an_example_runs_and_is_right(name):
-    made = runpy.run_path(str(ROOT / f"docs/examples/{name}.py"), run_name="__main__")
-    if name == "own_model":
-        assert made["posterior"].predict(made["inputs"])[:2].argmax(1).tolist() == [1, 0]
-    elif name == "own_sampler":
-        assert made["posterior"].samples().mean((0, 1)).tolist() == pytest.approx(
-            [1, -2, 0, 0], abs=0.1
+def test_the_examples_are_the_released_ones_which_other_tests_run():
+    for released in (ROOT / "tests/released/examples").glob("*.py"):
+        current = ROOT / "docs/examples" / released.name
+        assert ast.dump(ast.parse(released.read_bytes())) == ast.dump(
+            ast.parse(current.read_bytes())
         )
-    else:
-        assert ((made["mean"] - made["mean"].new_tensor([2, -1])).abs() < 4 * made["std"]).all()
+
+
+def test_a_two_sided_sampler_of_one_file_has_its_exact_law():
+    kind = runpy.run_path(str(ROOT / "docs/examples/two_sided_sampler.py"))["HalfPrecisionSGLD"]
+    potential, h = unequal_gaussians(), 0.05
+    chain = started(kind(step_size=h), potential, 400, 400, 100)
+    assert_moments(points_of(chain), potential.mode, euler_covariance(potential, h))
+    assert chain.traffic.bytes_up == 400 * 400 * 3 * 2 * 2 == chain.traffic.bytes_down / 4
+
+
+def test_the_reference_pages_say_what_the_source_does():
+    for page, text in runpy.run_path(str(ROOT / "scripts/reference.py"))["pages"]().items():
+        assert page.read_text(encoding="utf-8") == text, "Run python scripts/reference.py."
 
 
 def test_a_sampler_takes_one_file_and_one_yaml(blobs, command):
@@ -120,13 +128,6 @@ def test_a_sampler_takes_one_file_and_one_yaml(blobs, command):
     )
     said = command("--config-dir mine", blobs, "sampler=partial sampler.share=0.8")
     assert "sampler.p_c does not apply to sampler=partial" in said and "60 rounds" in said
-
-
-def test_every_setting_is_in_the_manual():
-    config = yaml.safe_load((CONFIGS / "config.yaml").read_text())
-    keys = flatten({k: v for k, v in config.items() if k not in ("defaults", "tuned", "hydra")})
-    manual = (ROOT / "docs/settings.md").read_text(encoding="utf-8")
-    assert [key for key in keys if f"`{key}`" not in manual] == []
 
 
 def test_reproduce_ends_in_a_report_and_skips_what_is_finished():

@@ -9,8 +9,9 @@ import fedlangevin
 
 PACKAGE = Path(fedlangevin.__file__).parent
 TOP_DOWN = [
-    *("__main__", "__init__", "cli", "api", "runs", "report", "theory", "samplers", "potentials"),
-    *("models", "data", "metrics", "optim", "federation", "randomness", "devices", "settings"),
+    *("__main__", "__init__", "cli", "api", "runs", "report", "theory", "samplers", "transports"),
+    *("potentials", "models", "data", "metrics", "optim", "records", "randomness", "devices"),
+    "settings",
     "errors",
 ]
 

@@ -21,6 +21,7 @@ class PartialSGLD(fedlangevin.LangevinSampler):
     def step(self):
         gradients = self.potential.gradient(self.x, self.batches(self.iteration))
         uniform = self.private("presence").uniform_like(self.iteration, gradients[..., :1])
+        # A vector of zeros is not sent, and so costs no bytes.
         self.descend(self.federation.sum(gradients * (uniform < self.share)) / self.share)
 
 

@@ -1,18 +1,23 @@
 """From Hydra's config to a plain, checked dictionary. Imports no torch."""
 
+import contextlib
 import hashlib
 import inspect
 import logging
+import pkgutil
 import re
+import secrets
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fedlangevin import settings
+from fedlangevin.cli import declarations
 from fedlangevin.errors import InputError, first_line
 
 log = logging.getLogger(__name__)
@@ -23,6 +28,7 @@ CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if
 
 _OPTIONAL_SECTIONS = ("sampler", "warm_start", "data", "partition", "model", "likelihood", "prior")
 _LONGEST_FOLDER = 240
+_Built = TypeVar("_Built")
 
 
 def job_folder(overrides: Iterable[str]) -> str:
@@ -42,14 +48,37 @@ def job_folder(overrides: Iterable[str]) -> str:
     return name if len(name) <= _LONGEST_FOLDER else f"{name[:_LONGEST_FOLDER]}-{tag(name)}"
 
 
-def register_resolvers() -> None:
+def register() -> None:
+    """Give Hydra the declared settings, and the functions that the configs call."""
     resolvers: dict[str, Callable[..., Any]] = {
         "job_folder": job_folder,
+        "default": _default,
+        "unique": lambda: secrets.token_hex(3),
         "fraction": lambda count, parts: max(1, count // parts) if isinstance(count, int) else None,
         "unless_number": lambda step, scale: scale if isinstance(step, str) else 1.0,
     }
     for name, resolver in resolvers.items():
-        OmegaConf.register_new_resolver(name, resolver, replace=True)
+        OmegaConf.register_new_resolver(name, resolver, replace=True, use_cache=name == "unique")
+    store = ConfigStore.instance()
+    store.store("declared", declarations.as_config(CONFIGS))
+    for name in declarations.choices("likelihood"):
+        store.store(name, {"name": name}, group="likelihood")
+
+
+def _default(section: str, key: str, _root_: DictConfig) -> Any:
+    """What the data has tuned for this choice or for all; or else the chosen class's default."""
+    chosen = _root_[section]
+    for owner in (chosen.name, "others")[: 2 if section == "sampler" else 1]:
+        if key in (tuned := _root_.tuned.get(owner) or {}):
+            return tuned[key]
+    if "_target_" in chosen and declarations.built_in_sampler(chosen._target_) is None:
+        find_modules_here()
+        # A name that cannot be imported is refused later, in its own words.
+        with contextlib.suppress(ImportError, AttributeError, ValueError, KeyError):
+            default = pkgutil.resolve_name(chosen._target_).__dataclass_fields__[key].default
+            if default is None or isinstance(default, int | float | str):
+                return default
+    return declarations.declared()[f"{section}.{key}"].default
 
 
 def find_modules_here() -> None:
@@ -65,7 +94,7 @@ def plain(composed: DictConfig) -> dict[str, Any]:
     except OmegaConfBaseException as error:
         raise InputError(f"A setting has no value ({first_line(error)}). Give it one.") from error
     del config["tuned"]
-    settings.check(**config)
+    declarations.check(config)
     model = config["model"]
     is_own = not str(model["_target_"]).startswith("fedlangevin.")
     if is_own and (CONFIGS / "model" / f"{model.setdefault('name', 'mlp')}.yaml").exists():
@@ -76,14 +105,8 @@ def plain(composed: DictConfig) -> dict[str, Any]:
         if path is not None and (key, path) != ("evaluation.reference", "exact"):
             config[section][name] = str(Path(path).expanduser().absolute())
     if config["resume"] in (None, "auto"):
-        length_of(config)
+        Choices(config).build("run", settings.Length).filled_in()
     return config
-
-
-def length_of(config: dict[str, Any]) -> settings.Length:
-    return settings.Length.following(
-        **{k: v for k, v in config["run"].items() if k != "peer_timeout"}
-    )
 
 
 def overridden_keys(overrides: Iterable[str], config: dict[str, Any]) -> list[str]:
@@ -108,6 +131,9 @@ class Choices:
         """The section's settings that the function names."""
         named = inspect.signature(function).parameters
         return {name: self[f"{section}.{name}"] for name in self.config[section] if name in named}
+
+    def build(self, section: str, kind: Callable[..., _Built]) -> _Built:
+        return kind(**self.arguments(section, kind))
 
     def used(self, overridden: Iterable[str]) -> dict[str, Any]:
         """The config without what does not apply; the log names any such override."""

@@ -70,9 +70,9 @@ def _evaluate(arguments: argparse.Namespace) -> None:
             return
     test, unfamiliar = _test_set(stored, arguments.test), _unfamiliar(stored, arguments)
     reference = arguments.reference
-    own = stored.record["config"].get("evaluation", {}).get("reference")
-    if not (reference or arguments.test) and own not in (None, "exact") and Path(own).exists():
-        reference = Path(own)
+    used = stored.record["config"].get("evaluation", {}).get("reference")
+    if not (reference or arguments.test) and used not in (None, "exact") and Path(used).exists():
+        reference = Path(used)
     metrics = rescore(stored, test, reference, unfamiliar, output)
     print(
         metrics_table(metrics, stored.record["config"]),
@@ -98,9 +98,9 @@ def _predict(stored: "StoredPosterior", path: Path, output: Path) -> None:
 
 
 def _test_set(stored: "StoredPosterior", path: Path | None) -> "Examples":
-    from fedlangevin.cli.problems import divided_data
+    from fedlangevin.cli.targets import divided_data
+    from fedlangevin.data.dataset import EVERYONE
     from fedlangevin.data.new_inputs import read_labelled
-    from fedlangevin.federation import ALONE
 
     config, encoding = stored.record["config"], stored.encoding
     if path is not None:
@@ -113,7 +113,7 @@ def _test_set(stored: "StoredPosterior", path: Path | None) -> "Examples":
         )
     if config["data"]["name"] == "sites":
         return _test_set(stored, Path(config["data"]["root"], "test.npz"))
-    test = divided_data(Choices(config), ALONE).held_out["test"]
+    test = divided_data(Choices(config), EVERYONE).held_out["test"]
     if test.fingerprint() != stored.record["fingerprints"]["test"]:
         raise InputError(
             "The run's data has changed since it ran: restore it, or give --test FILE."

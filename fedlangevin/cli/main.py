@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from pathlib import Path
 
 import hydra
@@ -14,12 +15,13 @@ from fedlangevin.cli.config import (
     CONFIGS,
     overridden_keys,
     plain,
-    register_resolvers,
+    register,
 )
+from fedlangevin.cli.repeating import with_stored_config
 from fedlangevin.errors import FedLangevinError, InterruptionError
 
 # On import, so that a launcher's worker processes have them too.
-register_resolvers()
+register()
 
 
 def task(composed: DictConfig) -> float | None:
@@ -51,4 +53,11 @@ def task(composed: DictConfig) -> float | None:
 
 def main() -> None:
     with messages.without_traceback():
-        hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
+        arguments = sys.argv
+        sys.argv = with_stored_config(arguments)
+        if {"--cfg", "-c"} & set(arguments) and "job" in arguments:
+            sys.argv = [*sys.argv, "--resolve"]  # Most defaults depend on the choices.
+        try:
+            hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
+        finally:
+            sys.argv = arguments

@@ -10,7 +10,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 
 from fedlangevin.cli import messages
-from fedlangevin.cli.config import CONFIGS, Choices, plain, register_resolvers
+from fedlangevin.cli.config import CONFIGS, Choices, plain, register
 from fedlangevin.errors import InputError, first_line
 
 _PLANNED = (
@@ -46,7 +46,7 @@ def main() -> None:
 
 
 def _composed(overrides: list[str]) -> dict[str, Any]:
-    register_resolvers()
+    register()
     try:
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
             return plain(compose("config", overrides))
@@ -62,15 +62,17 @@ def _plan(
     import numpy as np
     import torch
 
-    from fedlangevin.cli.problems import build_problem
-    from fedlangevin.federation import ALONE
+    from fedlangevin.cli.targets import build_target
+    from fedlangevin.data.dataset import EVERYONE
     from fedlangevin.report.costs import cost_figure
     from fedlangevin.report.style import title_of
     from fedlangevin.theory.constants import measure
     from fedlangevin.theory.planner import SAMPLERS, SCENARIOS, plan
 
-    config["evaluation"]["reference"] = None
-    potential = build_problem(Choices(config), torch.device("cpu"), ALONE).potential
+    config["evaluation"]["reference"], cpu = None, torch.device("cpu")
+    potential = build_target(Choices(config), cpu, EVERYONE).potential(
+        config["seed"], cpu, EVERYONE
+    )
     c, tau = measure(potential, config["sampler"]["batch_size"]), config["sampler"]["tau"]
     epsilon = math.sqrt(c.spread) / 10 if epsilon is None else epsilon
     chosen = {(s, name): plan(c, name, s, epsilon, tau) for s in SCENARIOS for name in SAMPLERS}
@@ -88,16 +90,16 @@ def _plan(
     print(f"\nFor W₂ ≤ ε = {epsilon:.3g}, from the mode, which is at {math.sqrt(c.spread):.3g}:")
     rows = [["", "step size", "p_c", "iterations", "communications"]]
     commands = []
-    kept = [override for override in overrides if override.partition("=")[0] not in _PLANNED]
+    given = [override for override in overrides if override.partition("=")[0] not in _PLANNED]
     for (scenario, name), p in chosen.items():
         label, h, p_c = f"{scenario}, {title_of(name)}", f"{p.gamma / c.b:.3e}", f"{p.p_c:.3e}"
         rows.append([label, h, p_c, f"{p.iterations:,}", f"{p.communications:,.0f}"])
-        own = [f"sampler={name}", f"sampler.step_size={h}", f"sampler.p_c={p_c}"]
-        own += [f"sampler.q_c={p_c}"] * (name == "vr_fald_star") + [
+        planned = [f"sampler={name}", f"sampler.step_size={h}", f"sampler.p_c={p_c}"]
+        planned += [f"sampler.q_c={p_c}"] * (name == "vr_fald_star") + [
             f"run.iterations={p.iterations}"
         ]
         commands.append(
-            f"# {label}: {SCENARIOS[scenario]}\n{shlex.join(['fedlangevin', *kept, *own])}"
+            f"# {label}: {SCENARIOS[scenario]}\n{shlex.join(['fedlangevin', *given, *planned])}"
         )
     print(messages.table(rows), "", *commands, sep="\n")
     output.mkdir(parents=True, exist_ok=True)

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import Clients, Dataset, Divided, Examples
+from fedlangevin.data.dataset import Clients, Dataset, Divided, Examples, Share
 from fedlangevin.data.encoding import Encoding, ImageEncoding, as_tensor
 from fedlangevin.data.numbers import read_npz
 from fedlangevin.data.partitions import hold_out
 from fedlangevin.errors import InputError
-from fedlangevin.federation import World
 from fedlangevin.randomness import generator
 
 
@@ -43,37 +42,40 @@ def arrays(
     if "x_test" in named or "y_test" in named:
         test = labelled(*pair(named, "_test", file), encoding, classes, f"{file} (test set)")
         return Dataset(train, test, encoding, classes, sites=sites)
-    kept, held = hold_out(len(train), test_fraction, generator(seed, "test split"))
+    training, held = hold_out(len(train), test_fraction, generator(seed, "test split"))
     return Dataset(
-        train[kept], train[held], encoding, classes, sites=None if sites is None else sites[kept]
+        train[training],
+        train[held],
+        encoding,
+        classes,
+        sites=None if sites is None else sites[training],
     )
 
 
-def sites(root: str, clients: int, world: World, regression: bool = False) -> Divided:
+def sites(root: str, clients: int, share: Share, regression: bool = False) -> Divided:
     """`client_0.npz` and so on, each with `x` and `y`. A rank opens only its own clients' files.
 
     Rank 0 also opens `test.npz`, and `validation.npz` if there is one.
     """
-    paths = [Path(root, f"client_{client}.npz") for client in world.share_of(clients)]
+    paths = [Path(root, f"client_{client}.npz") for client in share.of(clients)]
     if (unused := Path(root, f"client_{clients}.npz")).exists():
         raise InputError(f"partition.clients={clients} would leave out {unused}: raise it.")
     pairs = [pair(read_npz(path), "", path) for path in paths]
     encoding, classes = _encoding_of(pairs[0][0]), None
     if not regression:
-        tops = torch.zeros(world.size, dtype=torch.int64)
-        tops[world.rank] = max(
+        top = max(
             int(_whole_labels(y, p).max(initial=0)) for p, (_, y) in zip(paths, pairs, strict=True)
         )
-        classes = [str(label) for label in range(int(world.sum(tops).max()) + 1)]
+        classes = [str(label) for label in range(max(share.introduce(top)) + 1)]
     parts = [
-        labelled(*own, encoding, classes, path) for path, own in zip(paths, pairs, strict=True)
+        labelled(x, y, encoding, classes, path) for path, (x, y) in zip(paths, pairs, strict=True)
     ]
     held_out = {
         name: labelled(*pair(read_npz(path), "", path), encoding, classes, path)
         for name in ("test", "validation")
-        if world.is_server and ((path := Path(root, f"{name}.npz")).exists() or name == "test")
+        if share.is_server and ((path := Path(root, f"{name}.npz")).exists() or name == "test")
     }
-    return Divided(Clients.of(parts, clients, world), held_out, encoding, classes)
+    return Divided(Clients.of(parts, clients, share), held_out, encoding, classes)
 
 
 def labelled(

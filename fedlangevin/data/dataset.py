@@ -1,9 +1,9 @@
 """Examples in memory: as they were read, and as the clients hold them."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,6 @@ from torch import Tensor
 
 from fedlangevin.data.encoding import Encoding
 from fedlangevin.errors import InputError
-from fedlangevin.federation import ALONE, World
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,32 @@ class Dataset:
 
 
 @dataclass(frozen=True)
+class Share:
+    """A process's place among those that hold the clients."""
+
+    rank: int = 0
+    ranks: int = 1
+    introduce: Callable[[Any], list[Any]] = lambda facts: [facts]
+    """While the data is read: make a few facts known, and learn those of every process."""
+
+    @property
+    def is_server(self) -> bool:
+        return self.rank == 0
+
+    def of(self, clients: int) -> range:
+        """The block of clients that this process holds."""
+        if clients < self.ranks:
+            raise InputError(
+                f"{self.ranks} ranks cannot share {clients} clients: start fewer ranks, "
+                "or raise partition.clients."
+            )
+        return range(clients * self.rank // self.ranks, clients * (self.rank + 1) // self.ranks)
+
+
+EVERYONE = Share()
+
+
+@dataclass(frozen=True)
 class Clients:
     """The training examples of this process's clients, one client after another."""
 
@@ -83,20 +108,18 @@ class Clients:
     augment: bool = False
 
     @classmethod
-    def of(cls, parts: Sequence[Examples], clients: int, world: World = ALONE) -> "Clients":
+    def of(cls, parts: Sequence[Examples], clients: int, share: Share = EVERYONE) -> "Clients":
         """From this process's clients; the others make only their sizes known."""
-        local = world.share_of(clients)
         if len({(part.inputs.shape[1:], part.targets.shape[1:]) for part in parts}) > 1:
             shapes = sorted({tuple(part.inputs.shape[1:]) for part in parts})
             raise InputError(
                 f"The clients' inputs or targets differ in shape (inputs: {shapes}): "
                 "give every client the same features."
             )
-        sizes = torch.zeros(clients, dtype=torch.int64)
-        sizes[local.start : local.stop] = torch.tensor([len(part) for part in parts])
+        blocks = share.introduce([len(part) for part in parts])
         inputs, targets = ([getattr(p, name) for p in parts] for name in ("inputs", "targets"))
         examples = Examples(torch.cat(inputs), torch.cat(targets))
-        return cls(examples, tuple(world.sum(sizes).tolist()), local)
+        return cls(examples, tuple(size for block in blocks for size in block), share.of(clients))
 
     @property
     def local_sizes(self) -> tuple[int, ...]:
@@ -104,22 +127,6 @@ class Clients:
 
     def to(self, device: torch.device) -> "Clients":
         return replace(self, examples=self.examples.to(device))
-
-    def pooled(self) -> "Clients":
-        return replace(self, sizes=(len(self.examples),), local=range(1))
-
-    def label_counts(self, classes: int) -> list[list[int]]:
-        """`[local clients, classes]`."""
-        parts = self.examples.targets.cpu().split(list(self.local_sizes))
-        return [torch.bincount(part, minlength=classes).tolist() for part in parts]
-
-    def fingerprint(self, world: World = ALONE) -> str:
-        """A digest of every client's examples, the same on any number of ranks."""
-        digests = torch.zeros(len(self.sizes), dtype=torch.int64)
-        stops = np.cumsum(self.local_sizes)
-        for client, size, stop in zip(self.local, self.local_sizes, stops, strict=True):
-            digests[client] = int(self.examples[stop - size : stop].fingerprint(), 16) >> 1
-        return digest(world.sum(digests))
 
 
 class Divided(NamedTuple):

@@ -1,54 +1,80 @@
-"""What a sampler may ask of its target."""
+"""What a sampler's clients may ask of their target."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fedlangevin.federation import Federation
+from fedlangevin.potentials.priors import FlatPrior
+
+
+class Estimate(NamedTuple):
+    gradient: Tensor
+    loss: Tensor | None
+    """The batch's estimate of Σ_j U^i_j, `[chains, block]`, where there are examples."""
+
+
+def batch_share(sizes: Sequence[int], batch_size: int) -> float:
+    """Σ_i n_i / Σ_i N_i: the share of all the data that one iteration sees."""
+    return sum(min(batch_size, size) for size in sizes) / sum(sizes)
 
 
 class Potential(ABC):
-    """U = Σ_i U^i over b clients, with U^i = U^0/b + Σ_j U^i_j and U^0 = `prior_precision`·‖x‖²/2.
+    """U = Σ_i U^i over b clients, with U^i = U^0/b + Σ_j U^i_j. It does not change once built.
 
-    Points are `[chains, clients, d]`, for this process's clients. A point `[chains, 1, d]` is the
-    same for all of them.
+    Points are `[chains, block, d]`, for the block of clients that this process holds. A point
+    `[chains, 1, d]` is the same for all of them.
     """
 
     sizes: tuple[int, ...]
-    """N_i for every client, in this process or not."""
+    """N_i for every client, in the block or not."""
     local: range
-    """The clients whose data this process holds."""
+    """The block."""
     dimension: int
     dtype: torch.dtype
     device: torch.device
-    prior_precision: float
+    prior: FlatPrior
     statistics: Tensor
     """Each chain's frozen normalisation statistics, `[chains, s]`; s is 0 for most models."""
-    loss: tuple[Tensor, Tensor] | None = None
-    """Weighted losses and their weights, from the first mini-batch since this was last cleared."""
 
     @property
     def clients(self) -> int:
         return len(self.sizes)
 
+    @property
+    def local_sizes(self) -> list[int]:
+        return list(self.sizes[self.local.start : self.local.stop])
+
+    @property
+    def prior_precision(self) -> float:
+        return self.prior.precision
+
     def batch_share(self, size: int) -> float:
-        """Σ_i n_i / Σ_i N_i: the share of all the data that one iteration sees."""
-        return sum(min(size, own) for own in self.sizes) / sum(self.sizes)
+        return batch_share(self.sizes, size)
+
+    def given(self, prior: FlatPrior, statistics: Tensor) -> "Potential":
+        """The same model and data, under this prior and these statistics."""
+        other = copy.copy(self)
+        other.prior, other.statistics = prior, statistics
+        return other
 
     @abstractmethod
     def batches(self, seed: int, chains: int, size: int) -> Callable[..., Any]:
         """A function from the iteration to its mini-batch, fresh for every chain and client.
 
-        Given `clients`, one index a chain, the batch is for that client alone.
+        Given `clients`, one index into the block a chain, the batch is for that client alone.
         """
 
     @abstractmethod
-    def gradient(self, x: Tensor, batch: Any) -> Tensor:
+    def estimate(self, x: Tensor, batch: Any) -> Estimate:
         """ĝ^i(x), as a new tensor. The same batch gives the same augmentation and dropout."""
+
+    def gradient(self, x: Tensor, batch: Any) -> Tensor:
+        return self.estimate(x, batch).gradient
 
     @abstractmethod
     def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
@@ -56,11 +82,15 @@ class Potential(ABC):
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
-        """U^i(x), `[chains, clients, 1]`, in float64 where the device has it."""
+        """U^i(x), `[chains, block, 1]`, in float64 where the device has it."""
+
+    def data(self) -> list[Tensor]:
+        """What another process needs of this block to pool it."""
+        return []
 
     @abstractmethod
-    def pooled(self) -> "Potential":
-        """The same U, with all the data on one client."""
+    def pooled(self, blocks: Sequence[list[Tensor]] = ()) -> "Potential":
+        """The same U on one client, from every block's `data` if this one is not everyone."""
 
     def unrounded(self) -> AbstractContextManager[None]:
         """Inside, gradients have the parameters' full precision."""
@@ -69,7 +99,3 @@ class Potential(ABC):
     def for_training(self) -> "Potential":
         """The same U for an optimiser: batch normalisation uses each batch's own statistics."""
         return self
-
-    def estimate_statistics(self, x: Tensor, federation: Federation, seed: int) -> Tensor:
-        """The normalisation statistics of the data at x, `[chains, s]`."""
-        return x.new_zeros(len(x), 0)

@@ -1,30 +1,31 @@
 """Gaussian clients, whose posterior is known exactly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from fedlangevin.federation import ALONE, World
-from fedlangevin.potentials.base import Potential
+from fedlangevin.data.dataset import EVERYONE, Share
+from fedlangevin.potentials.base import Estimate, Potential
+from fedlangevin.potentials.priors import FlatPrior
 
 
 class GaussianPotential(Potential):
     """U^i(x) = (x − μ_i)ᵀ Λ_i (x − μ_i)/2, with no other prior. Each client is one observation."""
 
-    prior_precision = 0.0
+    prior = FlatPrior(0.0)
 
-    def __init__(self, means: Tensor, precisions: Tensor, world: World = ALONE) -> None:
+    def __init__(self, means: Tensor, precisions: Tensor, share: Share = EVERYONE) -> None:
         self.means, self.precisions = means, precisions
         self.sizes = (1,) * len(means)
-        self.local = world.share_of(len(means))
+        self.local = share.of(len(means))
         self.dimension = means.shape[1]
         self.dtype, self.device = means.dtype, means.device
         self.statistics = means.new_zeros(1, 0)
-        own = slice(self.local.start, self.local.stop)
-        self._own_means, self._own_precisions = means[own], precisions[own]
-        self._minus_shifts = -self._own_means[:, None] @ self._own_precisions
+        block = slice(self.local.start, self.local.stop)
+        self._local_means, self._local_precisions = means[block], precisions[block]
+        self._minus_shifts = -self._local_means[:, None] @ self._local_precisions
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -39,17 +40,17 @@ class GaussianPotential(Potential):
     def batches(self, seed: int, chains: int, size: int) -> Callable[..., Tensor | None]:
         return lambda iteration, clients=None: clients
 
-    def gradient(self, x: Tensor, batch: Tensor | None) -> Tensor:
+    def estimate(self, x: Tensor, batch: Tensor | None) -> Estimate:
         if batch is None:
-            return self.full_gradient(x)
-        return (x - self.means[batch, None]) @ self.precisions[batch]
+            return Estimate(self.full_gradient(x), None)
+        return Estimate((x - self._local_means[batch, None]) @ self._local_precisions[batch], None)
 
     def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
         by_client = x.transpose(0, 1).expand(len(self.local), -1, -1)
-        return torch.baddbmm(self._minus_shifts, by_client, self._own_precisions).transpose(0, 1)
+        return torch.baddbmm(self._minus_shifts, by_client, self._local_precisions).transpose(0, 1)
 
     def value(self, x: Tensor) -> Tensor:
-        return ((x - self._own_means) * self.full_gradient(x)).sum(2, keepdim=True) / 2
+        return ((x - self._local_means) * self.full_gradient(x)).sum(2, keepdim=True) / 2
 
-    def pooled(self) -> "GaussianPotential":
+    def pooled(self, blocks: Sequence[list[Tensor]] = ()) -> "GaussianPotential":
         return GaussianPotential(self.mode[None], self.precisions.sum(0, keepdim=True))

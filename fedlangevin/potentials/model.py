@@ -10,6 +10,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.potentials.layout import Layout
+from fedlangevin.randomness import seeded_globally
 
 _RUNNING = ("running_mean", "running_var")
 
@@ -49,7 +50,7 @@ class FlatModel:
 
     def move_to(self, device: torch.device) -> None:
         self.module.to(device)
-        self.own = self.module.state_dict(keep_vars=True)
+        self.named_tensors = self.module.state_dict(keep_vars=True)
 
     def _freeze(self, name: str, norm: _BatchNorm) -> None:
         if not norm.track_running_stats:
@@ -94,16 +95,25 @@ class FlatModel:
 
     def state_dict(self, x: Tensor, statistics: Tensor) -> dict[str, Tensor]:
         """What the user's module loads to become this draw."""
-        own = self.own
         # By identity, so that tied weights get the draw under each of their names.
-        drawn = {id(own[name]): tensor for name, tensor in self.tensors(x, statistics).items()}
-        return {name: drawn.get(id(t), t).detach().cpu().clone() for name, t in own.items()}
+        drawn = {
+            id(self.named_tensors[name]): tensor
+            for name, tensor in self.tensors(x, statistics).items()
+        }
+        return {
+            name: drawn.get(id(t), t).detach().cpu().clone()
+            for name, t in self.named_tensors.items()
+        }
 
     def fixed_state(self) -> dict[str, Tensor]:
         """The frozen parameters and the buffers that all draws share."""
-        own = self.own
-        varying = {id(own[name]) for name in (*self.parameters.shapes, *self.statistics.shapes)}
-        return {name: t.detach().cpu().clone() for name, t in own.items() if id(t) not in varying}
+        names = (*self.parameters.shapes, *self.statistics.shapes)
+        varying = {id(self.named_tensors[name]) for name in names}
+        return {
+            name: t.detach().cpu().clone()
+            for name, t in self.named_tensors.items()
+            if id(t) not in varying
+        }
 
     def load_fixed(self, state: Mapping[str, Tensor]) -> None:
         self.module.load_state_dict(state, strict=False)
@@ -132,7 +142,7 @@ class FlatModel:
         hooks = [layer.register_forward_hook(measure) for layer in leaves]
         buffers = {name: buffer.clone() for name, buffer in self.module.named_buffers()}
         try:
-            with torch.random.fork_rng(devices=[]), torch.no_grad():
+            with seeded_globally(0), torch.no_grad():
                 before = torch.get_rng_state()
                 outputs = self.module(inputs.clone())
                 is_random = not torch.equal(before, torch.get_rng_state())

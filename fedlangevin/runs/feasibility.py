@@ -8,10 +8,26 @@ import psutil
 import torch
 
 from fedlangevin.errors import InputError
+from fedlangevin.potentials.base import Potential
+from fedlangevin.runs.description import Description
 from fedlangevin.runs.recorder import rounds_per_draw
 from fedlangevin.samplers import Sampler
 
 _SERVER_COPIES = 6
+
+
+def check_ranks(description: Description, ranks: int) -> None:
+    sampler, warm_start = description.sampler, description.warm_start
+    if ranks > 1 and not sampler.scales_out:
+        raise InputError(
+            f"sampler={description.config()['sampler']['name']} cannot run on several ranks. Start "
+            "it without torchrun, or use a federated sampler."
+        )
+    if ranks > 1 and warm_start.pools_data and not description.target.is_public:
+        raise InputError(
+            f"warm_start={warm_start.name} pools the data, so it cannot run on several ranks. "
+            "Use warm_start=federated or weights."
+        )
 
 
 def check_draws(sampler: Sampler) -> None:
@@ -26,14 +42,14 @@ def check_draws(sampler: Sampler) -> None:
         )
 
 
-def check_memory(sampler: Sampler, chains: int) -> None:
-    potential = sampler.potential
-    vectors = chains * (sampler.copies_per_client * len(potential.local) + _SERVER_COPIES)
+def check_memory(sampler: Sampler, potential: Potential) -> None:
+    chains, block = sampler.chains, 1 if sampler.pools_data else len(potential.local)
+    vectors = chains * (sampler.copies_per_client * block + _SERVER_COPIES)
     needed = vectors * potential.dimension * potential.dtype.itemsize
     require_memory(
         needed,
         potential.device,
-        f"{chains} chain(s) of {potential.dimension:,} numbers on {len(potential.local)} client(s)",
+        f"{chains} chain(s) of {potential.dimension:,} numbers on {block} client(s)",
         "Lower chains or partition.clients, or freeze part of the model.",
     )
 
@@ -48,12 +64,12 @@ def require_memory(needed: int, device: torch.device, what: str, remedy: str) ->
         )
 
 
-def check_disk(sampler: Sampler, chains: int, folder: Path) -> None:
-    length, potential = sampler.length, sampler.potential
+def check_disk(sampler: Sampler, potential: Potential, folder: Path) -> None:
+    length, chains = sampler.length, sampler.chains
     rounds = (length.iterations - length.burn_in) * sampler.round_rate()
     draws = max(1, round(rounds / rounds_per_draw(sampler)))
     # Two checkpoints, and a third while it is being written.
-    vectors = chains * (draws + 3 * len(potential.local))
+    vectors = chains * (draws + 3 * (1 if sampler.pools_data else potential.clients))
     needed = vectors * potential.dimension * potential.dtype.itemsize
     free = shutil.disk_usage(folder).free + sum(
         p.stat().st_size for p in folder.rglob("*.safetensors")

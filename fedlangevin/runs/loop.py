@@ -10,18 +10,20 @@ from tqdm import tqdm
 
 from fedlangevin.errors import DivergenceError
 from fedlangevin.runs.signals import StopRequest
-from fedlangevin.samplers import Sampler
+from fedlangevin.samplers.chain import Chain
 
 _GUARD_EVERY = 25
 """Looking at the numbers makes the host wait for a GPU, so it is not done at every step."""
 _DIVERGED = 1e8
+_SECONDS_DEAF = 0.25
+"""How long local steps may go on before the loop looks for a signal."""
 
 
 class Loop:
-    def __init__(self, sampler: Sampler, stop: StopRequest, label: str, step_setting: str) -> None:
-        self.sampler, self.stop = sampler, stop
+    def __init__(self, chain: Chain, stop: StopRequest, label: str, step_setting: str) -> None:
+        self.chain, self.stop = chain, stop
         self.label, self.step_setting = label, step_setting
-        self.seconds = 0.0
+        self.seconds, self._stride = 0.0, 1
 
     @contextmanager
     def timed(self) -> Iterator[None]:
@@ -30,37 +32,49 @@ class Loop:
         self.seconds += time.perf_counter() - start
 
     def rounds(self, save: Callable[[], None]) -> Generator[Tensor | None, None, None]:
-        """After each remaining iteration, the server's point if it was a round, or else None."""
-        sampler, length, world = self.sampler, self.sampler.length, self.sampler.federation.world
-        guarded = saved = sampler.iteration
+        """The server's point at each remaining round, and None at each pause between rounds."""
+        chain, length = self.chain, self.chain.length
+        guarded = saved = chain.iteration
         with tqdm(
             desc=self.label,
             total=length.iterations,
-            initial=sampler.iteration,
-            disable=not world.is_server,
+            initial=chain.iteration,
             mininterval=0.2 if sys.stderr.isatty() else 30,
             maxinterval=60,
         ) as bar:
-            while sampler.iteration < length.iterations:
-                with self.timed():
-                    point = sampler.advance()
-                # With several ranks, only a round leaves rank 0 with every client's state.
-                whole = point is not None or world.size == 1
-                if whole and sampler.iteration - guarded >= _GUARD_EVERY:
-                    self.guard(sampler.x)
-                    guarded = sampler.iteration
-                yield point
-                bar.update()
-                stopping = self.stop.signal_number is not None and world.is_server
-                due = (
-                    sampler.iteration // length.checkpoint_every > saved // length.checkpoint_every
+            while chain.iteration < length.iterations:
+                point = self._advance(guarded)
+                # Among several ranks, the clients' states are worth fetching only when they agree.
+                can_save = point is not None or chain.is_one_process
+                stopping = self.stop.signal_number is not None
+                is_due = (
+                    chain.iteration // length.checkpoint_every > saved // length.checkpoint_every
                 )
-                if whole and (due or stopping or sampler.iteration == length.iterations):
-                    self.guard(sampler.x)
+                saving = can_save and (is_due or stopping or chain.iteration == length.iterations)
+                if saving or (can_save and chain.iteration - guarded >= _GUARD_EVERY):
+                    self.guard(chain.position() if point is None else point)
+                    guarded = chain.iteration
+                yield point
+                bar.update(chain.iteration - bar.n)
+                if saving:
                     save()
-                    saved = sampler.iteration
+                    saved = chain.iteration
                     if stopping:
                         self.stop.raise_if_made(f"at iteration {saved} of the {self.label}")
+
+    def _advance(self, guarded: int) -> Tensor | None:
+        """To the next round, or to a pause for the curves, a checkpoint, the guard or a signal."""
+        first, length, before = self.chain.iteration, self.chain.length, self.seconds
+        pauses = [
+            (first // every + 1) * every for every in (length.log_every, length.checkpoint_every)
+        ]
+        if self.chain.is_one_process:
+            pauses += [guarded + _GUARD_EVERY, first + self._stride]
+        with self.timed():
+            point = self.chain.advance(min(length.iterations, *pauses))
+        pace = (self.chain.iteration - first) / (self.seconds - before + 1e-9)
+        self._stride = max(1, int(_SECONDS_DEAF * pace))
+        return point
 
     def guard(self, x: Tensor) -> None:
         with self.timed():
@@ -68,6 +82,6 @@ class Loop:
             is_sane = bool(high - low < _DIVERGED) and bool(high.abs() < _DIVERGED)
         if not is_sane:
             raise DivergenceError(
-                f"The {self.label} diverged by iteration {self.sampler.iteration}. "
+                f"The {self.label} diverged by iteration {self.chain.iteration}. "
                 f"Try a smaller {self.step_setting}."
             )

@@ -1,10 +1,12 @@
-"""What rank 0 keeps of a chain: its draws, its curves and its final metrics."""
+"""What the server keeps of a chain: its draws, its curves and its final metrics."""
 
+import itertools
 import time
 from typing import Any
 
 from torch import Tensor
 
+from fedlangevin.records import Tensors, prefixed
 from fedlangevin.report import panels
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.loop import Loop
@@ -25,7 +27,8 @@ def rounds_per_draw(sampler: Sampler) -> int:
 class Recorder:
     def __init__(self, folder: RunFolder, problem: Problem, loop: Loop) -> None:
         self.folder, self.problem, self.loop = folder, problem, loop
-        self.sampler, self.evaluator = loop.sampler, problem.evaluator
+        self.chain, self.evaluator = loop.chain, problem.evaluator
+        self._rounds_per_draw = rounds_per_draw(self.chain.sampler)
         self.history: list[dict[str, float]] = []
         self._rounds_after_burn_in = 0
         self._potential: float | None = None
@@ -33,25 +36,23 @@ class Recorder:
 
     def open(self, config: dict[str, Any]) -> None:
         """Bring the folder back to this recorder's state, and start TensorBoard's events."""
-        self.folder.draws.rewind(self._rounds_after_burn_in // rounds_per_draw(self.sampler))
+        self.folder.draws.rewind(self._rounds_after_burn_in // self._rounds_per_draw)
         self.board = Board(self.folder.path)
         self.board.settings(config)
-        description = self.problem.description
-        if description.get("label_counts"):
-            figure = panels.alone(
-                panels.label_counts, description["label_counts"], description["classes"]
-            )
+        facts = self.problem.facts
+        if facts.get("label_counts"):
+            figure = panels.alone(panels.label_counts, facts["label_counts"], facts["classes"])
             self.board.figure("clients/labels", figure, 0)
         for point in self.history:
             self.board.scalars(point)
 
-    def after_iteration(self, point: Tensor | None) -> None:
-        iteration, length = self.sampler.iteration, self.sampler.length
+    def see(self, point: Tensor | None) -> None:
+        iteration, length = self.chain.iteration, self.chain.length
         if point is not None and iteration > length.burn_in:
             self._rounds_after_burn_in += 1
-            x, statistics = point[:, 0], self.sampler.statistics
+            x, statistics = point[:, 0], self.chain.statistics
             self.evaluator.observe(x)
-            if self._rounds_after_burn_in % rounds_per_draw(self.sampler) == 0:
+            if self._rounds_after_burn_in % self._rounds_per_draw == 0:
                 self.loop.guard(x)
                 traces = self.evaluator.add(x, statistics)
                 self.folder.draws.append(iteration, x, statistics, traces)
@@ -59,14 +60,14 @@ class Recorder:
         if iteration % length.log_every == 0 or iteration == length.iterations:
             self._log()
 
-    def finish(self, known: dict[str, float]) -> dict[str, float]:
-        """Write the results. `known` is what the run adds to them."""
+    def finish(self, of_start: dict[str, float]) -> dict[str, float]:
+        """Write the results, beside the warm start's."""
         self.write_draws_and_predictions()
         self._draw_reliability()
         stored = self.folder.draws.read
-        metrics = self.evaluator.results(stored) | known | self.sampler.summary()
-        metrics |= {"draws": self.folder.draws.count, **self.sampler.federation.counts}
-        metrics |= {"step_size": self.sampler.h, "sampling_seconds": self.loop.seconds}
+        metrics = self.evaluator.results(stored) | of_start | self.chain.results()
+        metrics |= {"draws": self.folder.draws.count, "sampling_seconds": self.loop.seconds}
+        metrics |= prefixed("other_", self.problem.transport.traffic.counts())
         metrics |= diagnostics.diagnose(self.folder.draws)
         files.write_json(self.folder.metrics_file, metrics)
         self.folder.update(status="finished", reliability=self.evaluator.reliability())
@@ -77,7 +78,7 @@ class Recorder:
         if (predictions := self.evaluator.predictions()) is not None:
             files.write_array(self.folder.predictions_file, predictions.numpy())
 
-    def save(self) -> tuple[files.Tensors, dict[str, Any]]:
+    def save(self) -> tuple[Tensors, dict[str, Any]]:
         self._flush()
         tensors, numbers = self.evaluator.save()
         return tensors, {
@@ -88,35 +89,35 @@ class Recorder:
             "seconds": self.loop.seconds,
         }
 
-    def restore(self, tensors: files.Tensors, numbers: dict[str, Any]) -> None:
-        self.evaluator.restore(tensors, numbers["evaluator"])
+    def restore(self, tensors: Tensors, numbers: dict[str, Any]) -> None:
         self.history, self._potential = numbers["history"], numbers["potential"]
         self._rounds_after_burn_in = numbers["rounds_after_burn_in"]
         self.loop.seconds = numbers["seconds"]
+        draws = itertools.islice(
+            self.folder.draws.each(), self._rounds_after_burn_in // self._rounds_per_draw
+        )
+        self.evaluator.restore(tensors, numbers["evaluator"], draws)
 
     def _flush(self) -> None:
         self.folder.draws.flush()
         files.write_json(self.folder.history_file, self.history)
 
     def _log(self) -> None:
-        sampler = self.sampler
-        if sampler.federation.world.size == 1:
-            self.loop.guard(sampler.x)
+        chain = self.chain
+        if chain.is_one_process:
+            self.loop.guard(chain.position())
+        with self.loop.timed():
+            training = chain.curves()
         before = self.history[-1] if self.history else {"iteration": 0, "seconds": 0.0}
-        speed = (sampler.iteration - before["iteration"]) / (self.loop.seconds - before["seconds"])
-        loss = sampler.potential.loss
-        training = {
-            "loss": None if loss is None else float(loss[0].sum() / loss[1].sum()),
-            "potential": self._potential,
-            "drift": sampler.federation.take_drift(),
-            "step_size": sampler.current_step_size(),
-            "iterations_per_second": speed,
-        }
-        point = {"iteration": sampler.iteration, "seconds": self.loop.seconds}
-        point |= files.prefixed("training/", {k: v for k, v in training.items() if v is not None})
-        point |= (
-            files.prefixed("communication/", sampler.federation.counts) | self.evaluator.curves()
+        speed = (chain.iteration - before["iteration"]) / (self.loop.seconds - before["seconds"])
+        training["iterations_per_second"] = speed
+        if self._potential is not None:
+            training["potential"] = self._potential
+        point = {"iteration": chain.iteration, "seconds": self.loop.seconds}
+        point |= prefixed("training/", training) | prefixed(
+            "communication/", chain.traffic.counts()
         )
+        point |= self.evaluator.curves()
         self.history.append(point)
         self.board.scalars(point)
         if time.monotonic() - self._figure_time > _SECONDS_BETWEEN_FIGURES:
@@ -125,5 +126,5 @@ class Recorder:
     def _draw_reliability(self) -> None:
         if (bins := self.evaluator.reliability()) is not None:
             figure = panels.alone(panels.reliability, bins)
-            self.board.figure("average/reliability", figure, self.sampler.iteration)
+            self.board.figure("average/reliability", figure, self.chain.iteration)
         self._figure_time = time.monotonic()

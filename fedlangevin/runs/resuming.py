@@ -1,7 +1,11 @@
 """What may differ between a run and its continuation."""
 
 import copy
+from importlib import metadata
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from fedlangevin.errors import InputError
 from fedlangevin.settings import flatten
@@ -40,16 +44,20 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-def check_same_problem(record: dict[str, Any], description: dict[str, Any]) -> None:
-    then, now = record["fingerprints"], description["fingerprints"]
+def check_same_problem(record: dict[str, Any], facts: dict[str, Any]) -> None:
+    then, now = record["fingerprints"], facts["fingerprints"]
     for part in then | now:
         if then.get(part) != now.get(part):
             raise InputError(
                 f"The {part} data has changed since this run began. Restore it, or start a new run."
             )
-    for key, what in (("parameters", "model"), ("device", "kind of device")):
+    compared = {"parameters": "model", "device": "kind of device"}
+    # Another torch may give its layers other attributes.
+    if "layers" in record and record["versions"]["torch"] == metadata.version("torch"):
+        compared["layers"] = "model"
+    for key, what in compared.items():
         # As text, since the parameters' order decides what each number of a draw means.
-        if str(record.get(key)) != str(description.get(key)):
+        if str(record.get(key)) != str(facts.get(key)):
             raise InputError(
                 f"The {what} has changed since this run began, which would change the chain. "
                 "Resume as it began, or start a new run."
@@ -62,4 +70,13 @@ def check_same_length(record: dict[str, Any], iterations: int) -> None:
         raise InputError(
             f"This sampler's schedule spans its {planned} iterations, so the run cannot be "
             "lengthened. Start a new run from it, with warm_start=weights."
+        )
+
+
+def check_same_losses(then: Tensor, now: Tensor) -> None:
+    """Up to the rounding of another machine."""
+    if not torch.allclose(now.to(then), then, rtol=2e-4, atol=1e-4, equal_nan=True):
+        raise InputError(
+            "The model or the likelihood has changed since this run began: the same weights give "
+            "other losses. Resume as it began, or start a new run."
         )

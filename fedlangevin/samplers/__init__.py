@@ -3,6 +3,7 @@
 from fedlangevin.samplers.base import LangevinSampler, Sampler
 from fedlangevin.samplers.dglmc import DGLMC
 from fedlangevin.samplers.fald import FALD
+from fedlangevin.samplers.federated import FederatedSampler
 from fedlangevin.samplers.fsgld import FSGLD
 from fedlangevin.samplers.hmc import HMC
 from fedlangevin.samplers.lsd import LSD
@@ -23,6 +24,7 @@ __all__ = [
     "QLSD",
     "SGD",
     "SGLD",
+    "FederatedSampler",
     "LangevinSampler",
     "QLSDPlusPlus",
     "Sampler",

@@ -2,77 +2,84 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
-from typing import ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from fedlangevin import settings
-from fedlangevin.federation import Federation
 from fedlangevin.optim import Langevin, Noise
 from fedlangevin.potentials.base import Potential
-from fedlangevin.potentials.curvature import largest_curvature
+from fedlangevin.potentials.priors import FlatPrior
 from fedlangevin.randomness import Stream
+from fedlangevin.settings import (
+    COUNT,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Length,
+    Record,
+    Settings,
+    one_of,
+    setting,
+)
 
 _AUTO_STEP = 0.1
 """γL under `step_size=auto`: a twentieth of the limit of stability, for a bias of a few percent."""
 _LOOK_AHEAD = 1000
 
 
-@dataclass(kw_only=True, eq=False)
-class Sampler(ABC):
-    """A subclass writes `setup` and `step`.
+@dataclass(frozen=True, kw_only=True)
+class Plan(Record):
+    """What the server and the clients both know of a chain."""
 
-    Checkpoints hold every attribute that is a tensor, and the optimizer's state.
+    seed: int
+    chains: int
+    length: Length
+    sizes: tuple[int, ...]
+    prior: FlatPrior
+    statistics: Tensor
+    h: float = math.nan
+    block: range = range(0)
+    """The clients on this side: none, on the server's."""
+
+    @property
+    def clients(self) -> int:
+        return len(self.sizes)
+
+
+@dataclass(kw_only=True, eq=False)
+class Sampler(Settings, ABC):
+    """Subclass this, with `setup` and `step`, for a sampler that one process runs whole.
+
+    Its checkpoints hold every attribute that is a tensor, a number, a container of those, or an
+    optimizer. `FederatedSampler` is for algorithms with a server and clients.
     """
 
-    step_size: float | str = "auto"
-    step_scale: float = 1.0
+    section = "sampler"
+
+    step_size: float | str = setting(
+        "auto",
+        POSITIVE | one_of("auto", "paper"),
+        "h: a number, `auto`, or `paper` for [Gaussian clients and Titanic](#public-data-sets)",
+    )
+    step_scale: float = setting(1.0, POSITIVE, "Multiplies the step")
 
     pools_data: ClassVar[bool] = False
     """Whether it sees all the data as one client."""
     scales_out: ClassVar[bool] = False
     """Whether it runs on several ranks: after a round, no client may have a state of its own."""
     can_lengthen: ClassVar[bool] = True
+    is_optimiser: ClassVar[bool] = False
+    """Whether it seeks a mode, and so makes no claim to sample."""
     copies_per_client: ClassVar[int] = 0
     """How many vectors of d numbers a client has at the peak of a step."""
 
-    def __post_init__(self) -> None:
-        settings.check(sampler=asdict(self))
-
-    def bind(
-        self, potential: Potential, federation: Federation, seed: int, length: settings.Length
-    ) -> None:
-        self.potential = potential.pooled() if self.pools_data else potential
-        self.federation, self.seed, self.length = federation, seed, length
-        self.iteration = 0
-        self.optimizer: Optimizer | None = None
+    def bind(self, plan: Plan) -> None:
+        """Become the server's copy of the sampler, or that of a block of clients."""
+        self.plan, self.h = plan, plan.h
+        self.seed, self.chains, self.length = plan.seed, plan.chains, plan.length
         self._streams: dict[str, Stream] = {}
-
-    def start(self, x: Tensor, statistics: Tensor, h: float) -> None:
-        """Begin at x, `[chains, 1, d]`."""
-        self.x, self.h, self.chains = x.clone(), h, len(x)
-        self.statistics = self.potential.statistics = statistics
-        self.setup()
-
-    def advance(self) -> Tensor | None:
-        """Take one iteration. Returns the server's point, `[chains, 1, d]`, at a round."""
-        self.potential.loss = None
-        self.step()
-        self.iteration += 1
-        return self.server_point() if self.is_round(self.iteration - 1) else None
-
-    @abstractmethod
-    def setup(self) -> None:
-        """Build the optimizer and the batches. Runs again on a resume."""
-
-    def prepare(self) -> None:  # noqa: B027
-        """Costly work before the first iteration. A resume restores its tensors instead."""
-
-    @abstractmethod
-    def step(self) -> None:
-        """Move `x` by one iteration."""
 
     def is_round(self, iteration: int) -> bool:
         """Whether this iteration ends with a point that can be a draw. Known before the run."""
@@ -82,10 +89,7 @@ class Sampler(ABC):
         """Rounds per iteration, on average."""
         return 1.0
 
-    def server_point(self) -> Tensor:
-        return self.x[:, :1]
-
-    def current_step_size(self) -> float:
+    def step_size_at(self, iteration: int) -> float:
         return self.h
 
     def summary(self) -> dict[str, float]:
@@ -94,12 +98,11 @@ class Sampler(ABC):
 
     def stable_step_size(self, x: Tensor) -> float:
         """h such that the local step γ = b·h suits the most curved client at x."""
-        size = getattr(self, "batch_size", None) or max(self.potential.sizes)
-        curvature = largest_curvature(self.potential, x, size, self.seed, self.federation.world)
-        return _AUTO_STEP / (self.potential.clients * curvature)
+        self._curvature: Callable[[Tensor], float]
+        return _AUTO_STEP / (self.plan.clients * self._curvature(x))
 
     def shared(self, purpose: str) -> Stream:
-        """Random numbers that are the same for all clients."""
+        """Random numbers that are the same for the server and all clients."""
         if purpose not in self._streams:
             self._streams[purpose] = Stream(self.seed, purpose)
         return self._streams[purpose]
@@ -108,13 +111,42 @@ class Sampler(ABC):
         """Random numbers of each client's own."""
         key = f"private {purpose}"
         if key not in self._streams:
-            self._streams[key] = Stream(
-                self.seed, key, self.potential.clients, self.potential.local
-            )
+            self._streams[key] = Stream(self.seed, key, self.plan.clients, self.plan.block)
         return self._streams[key]
 
     def on_every_client(self, x: Tensor) -> Tensor:
-        return x.repeat(1, len(self.potential.local), 1)
+        return x.repeat(1, len(self.plan.block), 1)
+
+    # The stepwise form, which `stepwise.py` runs.
+
+    def start(self, potential: Potential, federation: Any, x: Tensor) -> None:
+        self.potential, self.federation, self.x = potential, federation, x.clone()
+        self.iteration, self.statistics = 0, potential.statistics
+        self.optimizer: Optimizer | None = None
+        self.setup()
+
+    @abstractmethod
+    def setup(self) -> None:
+        """Build the optimizer and the batches. Runs again on a resume."""
+
+    def prepare(self) -> None:
+        """Costly work before the first iteration. A resume restores its results instead."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """Move `x` by one iteration."""
+
+    def advance(self) -> Tensor | None:
+        """Take one iteration. Returns the server's point, `[chains, 1, d]`, at a round."""
+        self.step()
+        self.iteration += 1
+        return self.server_point() if self.is_round(self.iteration - 1) else None
+
+    def server_point(self) -> Tensor:
+        return self.x[:, :1]
+
+    def current_step_size(self) -> float:
+        return type(self).step_size_at(self, self.iteration)
 
     def descend(self, gradient: Tensor) -> None:
         """One step of the optimizer along this gradient."""
@@ -128,9 +160,28 @@ class Sampler(ABC):
 class LangevinSampler(Sampler):
     """A sampler of exp(−U/T), whose step may follow a schedule."""
 
-    temperature: float = 1.0
-    step_schedule: str = "constant"
-    step_period: int = 1000
+    temperature: float = setting(1.0, NOT_NEGATIVE, "T")
+    step_schedule: str = setting(
+        "constant", one_of("constant", "polynomial", "cyclical"), "Or `polynomial` or `cyclical`"
+    )
+    step_period: int = setting(1000, COUNT, "The schedule's period")
+
+    def stable_step_size(self, x: Tensor) -> float:
+        """A network that fits all its data is nearly flat, so also look where the noise leads."""
+        h = super().stable_step_size(x)
+        variance = 1 / (self.plan.prior.precision + 1 / (2 * h * _LOOK_AHEAD))
+        noise = self.shared("look ahead").normal_like(0, x)
+        return min(h, super().stable_step_size(x + math.sqrt(self.temperature * variance) * noise))
+
+    def step_size_at(self, iteration: int) -> float:
+        periods = iteration / self.step_period
+        if self.step_schedule == "polynomial":  # Welling and Teh, 2011
+            return self.h * (1 + periods) ** -0.55
+        if self.step_schedule == "cyclical":  # Zhang et al., 2020
+            return self.h * (1 + math.cos(math.pi * (periods % 1))) / 2
+        return self.h
+
+    # The stepwise form.
 
     def langevin(self, lr: float, noise: Noise | None = None) -> Langevin:
         return Langevin([self.x], lr, self.temperature, noise=noise or self.shared_noise)
@@ -141,23 +192,16 @@ class LangevinSampler(Sampler):
     def private_noise(self, x: Tensor) -> Tensor:
         return self.private("noise").normal_like(self.iteration, x)
 
-    def stable_step_size(self, x: Tensor) -> float:
-        """A network that fits all its data is nearly flat, so also look where the noise leads."""
-        h = super().stable_step_size(x)
-        variance = 1 / (self.potential.prior_precision + 1 / (2 * h * _LOOK_AHEAD))
-        noise = self.shared("look ahead").normal_like(0, x)
-        return min(h, super().stable_step_size(x + math.sqrt(self.temperature * variance) * noise))
-
-    def current_step_size(self) -> float:
-        periods = self.iteration / self.step_period
-        if self.step_schedule == "polynomial":  # Welling and Teh, 2011
-            return self.h * (1 + periods) ** -0.55
-        if self.step_schedule == "cyclical":  # Zhang et al., 2020
-            return self.h * (1 + math.cos(math.pi * (periods % 1))) / 2
-        return self.h
-
     def advance(self) -> Tensor | None:
-        assert self.optimizer is not None
-        factor = self.current_step_size() / self.h
-        self.optimizer.param_groups[0]["lr"] = self.optimizer.defaults["lr"] * factor
+        if self.optimizer is not None:
+            factor = self.current_step_size() / self.h
+            self.optimizer.param_groups[0]["lr"] = self.optimizer.defaults["lr"] * factor
         return super().advance()
+
+
+@dataclass(kw_only=True, eq=False)
+class MiniBatched(Sampler):
+    batch_size: int = setting(8, COUNT, "Examples a client; for pooled samplers, in all")
+
+    def batches_of(self, potential: Potential) -> Callable[..., Any]:
+        return potential.batches(self.seed, self.chains, self.batch_size)

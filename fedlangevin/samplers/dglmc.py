@@ -5,46 +5,70 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from fedlangevin.samplers.base import LangevinSampler
+from fedlangevin.optim import Langevin
+from fedlangevin.potentials.base import Potential
+from fedlangevin.samplers.base import LangevinSampler, MiniBatched
+from fedlangevin.samplers.federated import LocalChains, Periodic, ServerState
+from fedlangevin.settings import AUTO, POSITIVE, setting
+from fedlangevin.transports.base import Transport
+
+
+@dataclass(kw_only=True)
+class TetheredChains(LocalChains):
+    """x is z^i."""
+
+    theta: Tensor
 
 
 @dataclass(kw_only=True, eq=False)
-class DGLMC(LangevinSampler):
+class DGLMC(Periodic, MiniBatched, LangevinSampler):
     """z^i ← z^i − γ (ĝ^i(z^i) + (z^i − θ)/ρ) + √(2γT) Z^i, with γ = b·h.
 
     Every `local_steps` iterations the server draws θ ~ N(mean_i z^i, (Tρ/b) I). As γ goes to 0, θ
-    targets the product of the clients' densities, each smoothed by N(0, Tρ I). With `rho=auto`,
-    ρ = `local_steps`·γ, the time that a client has between rounds.
+    targets the product of the clients' densities, each smoothed by N(0, Tρ I).
     """
 
-    rho: float | str = "auto"
-    local_steps: int = 20
-    batch_size: int = 8
+    rho: float | str = setting(
+        "auto", POSITIVE | AUTO, "ρ; `auto` is `local_steps`·γ, a client's time between rounds"
+    )
 
     copies_per_client = 5
 
-    def setup(self) -> None:
-        gamma = self.potential.clients * self.h
-        self.tolerance = self.local_steps * gamma if self.rho == "auto" else float(self.rho)
-        self.theta, self.x = self.x, self.on_every_client(self.x)
-        self.optimizer = self.langevin(gamma, self.private_noise)
-        self.batches = self.potential.batches(self.seed, self.chains, self.batch_size)
+    def client_start(self, potential: Potential, x: Tensor) -> TetheredChains:
+        z, batches = self.on_every_client(x), self.batches_of(potential)
+        optimizer = Langevin([z], self.plan.clients * self.h, self.temperature)
+        return TetheredChains(x=z, theta=x, optimizer=optimizer, batches=batches)
 
-    def step(self) -> None:
-        gradient = self.potential.gradient(self.x, self.batches(self.iteration))
-        self.descend(gradient.add_(self.x - self.theta, alpha=1 / self.tolerance))
-        if self.is_round(self.iteration):
-            spread = math.sqrt(self.temperature * self.tolerance / self.potential.clients)
-            self.theta = self.federation.average(self.x) + spread * self.shared_noise(self.theta)
+    def client_update(self, state: TetheredChains, potential: Potential, steps: range) -> None:
+        for k in steps:
+            gradient, state.loss = potential.estimate(state.x, state.batches(k))
+            gradient.add_(state.x - state.theta, alpha=1 / self.tolerance)
+            self.move(state, k, gradient, self.private("noise").normal_like(k, state.x))
 
-    def is_round(self, iteration: int) -> bool:
-        return (iteration + 1) % self.local_steps == 0
+    def client_tether(self, state: TetheredChains, potential: Potential, theta: Tensor) -> None:
+        self.note_drift(state, theta)
+        state.theta = theta
 
-    def round_rate(self) -> float:
-        return 1 / self.local_steps
+    def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
+        clients.tell(self.client_update, steps)
+        if not self.is_round(steps[-1]):
+            return None
+        mean = clients.mean(self.client_position)
+        spread = math.sqrt(self.temperature * self.tolerance / self.plan.clients)
+        theta = mean + spread * self.shared("noise").normal_like(steps[-1], mean)
+        clients.tell(self.client_tether, theta)
+        return theta
+
+    @property
+    def tolerance(self) -> float:
+        return (
+            self.local_steps * (self.plan.clients * self.h)
+            if self.rho == "auto"
+            else float(self.rho)
+        )
 
     def server_point(self) -> Tensor:
-        return self.theta
+        return vars(self)["theta"]
 
     def summary(self) -> dict[str, float]:
         return {"rho": self.tolerance}

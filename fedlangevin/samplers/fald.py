@@ -2,49 +2,66 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
+from fedlangevin.optim import Langevin
+from fedlangevin.potentials.base import Estimate, Potential
 from fedlangevin.potentials.batches import Batch
-from fedlangevin.samplers.base import LangevinSampler
+from fedlangevin.samplers.base import LangevinSampler, MiniBatched
+from fedlangevin.samplers.federated import FederatedSampler, LocalChains, ServerState
+from fedlangevin.samplers.stepwise import FALDHooks
+from fedlangevin.settings import PROBABILITY, SHARE, one_of, setting
+from fedlangevin.transports.base import Transport
 
 
 @dataclass(kw_only=True, eq=False)
-class FALD(LangevinSampler):
+class FALD(FALDHooks, FederatedSampler, MiniBatched, LangevinSampler):
     """X^i ← X^i − γ ĝ^i(X^i) + √(2γT) (√(τ/b) Z + √(1−τ) Z^i), with γ = b·h.
 
     Then, with probability p_c, X^i ← mean_j X^j. That mean targets exp(−U/T), with a bias that
     grows with γ/p_c and with the differences between clients.
     """
 
-    p_c: float = 0.05
-    tau: float = 1.0
-    schedule: str = "random"
-    batch_size: int = 8
+    p_c: float = setting(0.05, PROBABILITY, "The probability of a round")
+    tau: float = setting(1.0, SHARE, "The share of the noise that clients have in common")
+    schedule: str = setting(
+        "random", one_of("random", "periodic"), "`periodic` has a round every round(1/p_c) steps"
+    )
 
-    scales_out = True
     copies_per_client = 4
 
-    def setup(self) -> None:
-        self.x = self.on_every_client(self.x)
-        self.optimizer = self.langevin(self.potential.clients * self.h, self.noise)
-        self.batches = self.potential.batches(self.seed, self.chains, self.batch_size)
+    def client_start(self, potential: Potential, x: Tensor) -> LocalChains:
+        x = self.on_every_client(x)
+        optimizer = Langevin([x], self.plan.clients * self.h, self.temperature)
+        return LocalChains(x=x, optimizer=optimizer, batches=self.batches_of(potential))
 
-    def step(self) -> None:
-        self.descend(self.gradient(self.batches(self.iteration)))
-        if self.is_round(self.iteration):
-            self.x.copy_(self.federation.average(self.x))
+    def client_update(self, state: LocalChains, potential: Potential, steps: range) -> None:
+        for k in steps:
+            gradient, state.loss = self.local_gradient(state, potential, state.batches(k))
+            self.move(state, k, gradient, self.local_noise(k, state.x))
 
-    def gradient(self, batch: Batch) -> Tensor:
-        return self.potential.gradient(self.x, batch)
+    def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
+        clients.tell(self.client_update, steps)
+        if not self.is_round(steps[-1]):
+            return None
+        average = clients.mean(self.client_position)
+        clients.tell(self.client_restart, average)
+        return average
 
-    def noise(self, x: Tensor) -> Tensor:
+    def local_gradient(self, state: Any, potential: Potential, batch: Batch) -> Estimate:
+        return potential.estimate(state.x, batch)
+
+    def local_noise(self, k: int, x: Tensor) -> Tensor:
         if self.tau == 0:
-            return self.private_noise(x)
-        shared = self.shared_noise(x).mul_(math.sqrt(self.tau / self.potential.clients))
+            return self.private("noise").normal_like(k, x)
+        shared = (
+            self.shared("noise").normal_like(k, x).mul_(math.sqrt(self.tau / self.plan.clients))
+        )
         if self.tau == 1:
             return shared
-        return self.private_noise(x).mul_(math.sqrt(1 - self.tau)).add_(shared)
+        return self.private("noise").normal_like(k, x).mul_(math.sqrt(1 - self.tau)).add_(shared)
 
     def is_round(self, iteration: int) -> bool:
         if self.schedule == "periodic":

@@ -6,13 +6,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.optim import Langevin
+from fedlangevin.potentials.base import Estimate, Potential
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.randomness import derive
-from fedlangevin.samplers.base import LangevinSampler
+from fedlangevin.samplers.base import LangevinSampler, MiniBatched
+from fedlangevin.samplers.federated import LocalChains, Periodic, ServerState
+from fedlangevin.settings import NOT_NEGATIVE, setting, whole_from
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.messages import OneClient
+
+
+@dataclass(kw_only=True)
+class Hosts(LocalChains):
+    """x is the visiting point, `[chains, 1, d]`."""
+
+    surrogates: Tensor | None = None
+    """Λ_i and Λ_i m_i, end to end."""
+    surrogate_sum: Tensor | None = None
 
 
 @dataclass(kw_only=True, eq=False)
-class FSGLD(LangevinSampler):
+class FSGLD(Periodic, MiniBatched, LangevinSampler):
     """The chain visits client s with probability f_s = N_s/N, for `local_steps` steps of SGLD with
 
         ∇U^0(x) + ĝ^s_likelihood(x)/f_s + α [Σ_i Λ_i (x − m_i) − Λ_s (x − m_s)/f_s],
@@ -21,67 +36,86 @@ class FSGLD(LangevinSampler):
     to 0, and at any number of local steps if the fits are exact. α = 0 is DSGLD.
     """
 
-    alpha: float = 1.0
-    local_steps: int = 20
-    surrogate_steps: int = 200
+    alpha: float = setting(1.0, NOT_NEGATIVE, "The weight of the correction")
+    surrogate_steps: int = setting(200, whole_from(4), "The steps of each client's fit")
     batch_size: int = 64
 
     copies_per_client = 6
 
-    def setup(self) -> None:
-        self.optimizer = self.langevin(self.h)
-        self.batches = self.potential.batches(self.seed, self.chains, self.batch_size)
-        self.shares = np.array(self.potential.sizes) / sum(self.potential.sizes)
-        self.f = torch.from_numpy(self.shares).to(self.x)[:, None]
+    def client_start(self, potential: Potential, x: Tensor) -> Hosts:
+        x = x.clone()
+        optimizer = Langevin([x], self.h, self.temperature)
+        return Hosts(x=x, optimizer=optimizer, batches=self.batches_of(potential))
 
-    def prepare(self) -> None:
+    def client_update(self, state: Hosts, potential: Potential, steps: range) -> None:
+        s, is_here = self.hosts(steps[0], state.x)
+        f = self.shares(state.x)[s, None]
+        if state.surrogates is not None and state.surrogate_sum is not None:
+            of_host = state.surrogates[torch.arange(self.chains, device=s.device), s, None]
+            slope, offset = (state.surrogate_sum - of_host / f).chunk(2, 2)
+        for k in steps:
+            likelihood, loss = self.likelihood_gradient(potential, state.x, state.batches(k, s))
+            gradient = potential.prior.gradient(state.x) + likelihood / f
+            if self.alpha:
+                gradient.add_(slope * state.x - offset, alpha=self.alpha)
+            self.move(state, k, gradient, self.shared("noise").normal_like(k, state.x))
+        state.loss = None if loss is None else (loss / f[:, 0]).where(is_here[:, 0], 0)
+
+    def client_hand_over(self, state: Hosts, potential: Potential, k: int) -> OneClient:
+        return OneClient(state.x.where(self.hosts(k, state.x)[1], 0))
+
+    def client_take_over(self, state: Hosts, potential: Potential, x: OneClient) -> None:
+        state.x.copy_(x.values)
+
+    def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
+        clients.tell(self.client_update, steps)
+        if not self.is_round(steps[-1]):
+            return None
+        x = clients.sum(self.client_hand_over, steps[-1])
+        clients.tell(self.client_take_over, OneClient(x))
+        return x
+
+    def server_prepare(self, state: ServerState, clients: Transport, x: Tensor) -> None:
         if self.alpha:
-            means, precisions = self.fit_surrogates()
-            self.surrogates = torch.cat([precisions, precisions * means], 2)
-            self.surrogate_sum = self.federation.sum(self.surrogates)
+            clients.tell(self.client_learn_the_others, clients.sum(self.client_fit))
 
-    def step(self) -> None:
-        if self.iteration % self.local_steps == 0:
-            uniform = self.shared("visits").uniform(self.iteration, self.chains)[0]
-            visited = np.searchsorted(np.cumsum(self.shares)[:-1], uniform, side="right")
-            self.visit(torch.from_numpy(visited).to(self.x.device))
-        likelihood = self.likelihood_gradient(self.x, self.batches(self.iteration, self.s))
-        gradient = self.potential.prior_precision * self.x + likelihood / self.f[self.s, None]
-        self.descend(gradient.add_(self.conducive(), alpha=self.alpha) if self.alpha else gradient)
-        if self.is_round(self.iteration):
-            self.federation.hand_over(self.x)
+    def client_fit(self, state: Hosts, potential: Potential) -> Tensor:
+        means, precisions = self.fit_surrogates(potential, state.x)
+        state.surrogates = torch.cat([precisions, precisions * means], 2)
+        return state.surrogates
 
-    def visit(self, s: Tensor) -> None:
-        self.s = s
-        if self.alpha:
-            own = self.surrogates[torch.arange(self.chains, device=s.device), s, None]
-            self.slope, self.offset = (self.surrogate_sum - own / self.f[s, None]).chunk(2, 2)
+    def client_learn_the_others(self, state: Hosts, potential: Potential, total: Tensor) -> None:
+        state.surrogate_sum = total
 
-    def conducive(self) -> Tensor:
-        return self.slope * self.x - self.offset
-
-    def likelihood_gradient(self, x: Tensor, batch: Batch) -> Tensor:
-        prior_share = self.potential.prior_precision / self.potential.clients
-        return self.potential.gradient(x, batch).sub_(x, alpha=prior_share)
-
-    def fit_surrogates(self) -> tuple[Tensor, Tensor]:
+    def fit_surrogates(self, potential: Potential, start: Tensor) -> tuple[Tensor, Tensor]:
         """Diagonal SWAG: the mean and precision of K steps of each client's SGD, at step h/f_i.
 
         So short a path shows no precision above 2 f_i/(K h), and Λ is held to that. The bound keeps
         the step stable, and where it binds, Λ_i (x − m_i) is client i's gradient at the start.
         """
-        batches = self.potential.batches(derive(self.seed, "swag"), self.chains, self.batch_size)
-        x = self.on_every_client(self.x)
+        batches = potential.batches(derive(self.seed, "swag"), self.chains, self.batch_size)
+        x, f = self.on_every_client(start), self.shares(start)
         mean, variance = torch.zeros_like(x), torch.zeros_like(x)
         for k in range(self.surrogate_steps):
-            x.addcdiv_(self.likelihood_gradient(x, batches(k)), self.f, value=-self.h)
+            x.addcdiv_(self.likelihood_gradient(potential, x, batches(k))[0], f, value=-self.h)
             deviation = x - mean
             mean.add_(deviation, alpha=1 / (k + 1))
             variance.lerp_(deviation.mul_(x - mean), 1 / (k + 1))
-        return mean, variance.reciprocal_().minimum(2 * self.f / (self.surrogate_steps * self.h))
+        return mean, variance.reciprocal_().minimum(2 * f / (self.surrogate_steps * self.h))
 
-    def is_round(self, iteration: int) -> bool:
-        return (iteration + 1) % self.local_steps == 0
+    def likelihood_gradient(self, potential: Potential, x: Tensor, batch: Batch) -> Estimate:
+        gradient, loss = potential.estimate(x, batch)
+        return Estimate(gradient.sub_(potential.prior.gradient(x, 1 / self.plan.clients)), loss)
 
-    def round_rate(self) -> float:
-        return 1 / self.local_steps
+    def shares(self, like: Tensor) -> Tensor:
+        """f_i for the block, `[block, 1]`."""
+        sizes = np.array(self.plan.sizes)
+        return torch.from_numpy(sizes[self.plan.block, None] / sizes.sum()).to(like)
+
+    def hosts(self, k: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each chain's host at iteration k, as its place in the block; and whether it is there."""
+        uniform = self.shared("visits").uniform(k - k % self.local_steps, self.chains)[0]
+        bounds = np.cumsum(np.array(self.plan.sizes) / sum(self.plan.sizes))[:-1]
+        places = torch.from_numpy(np.searchsorted(bounds, uniform, "right") - self.plan.block.start)
+        within = places.clamp(0, len(self.plan.block) - 1)
+        return within.to(like.device), (within == places)[:, None, None].to(like.device)

@@ -6,14 +6,33 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fedlangevin.errors import InputError
-from fedlangevin.samplers.base import Sampler
+from fedlangevin.potentials.base import Potential
+from fedlangevin.samplers.federated import ClientState, FederatedSampler, ServerState
+from fedlangevin.settings import COUNT, POSITIVE, setting
+from fedlangevin.transports.base import Transport
 
 _TARGET_ACCEPTANCE = 0.8
 
 
+@dataclass(kw_only=True)
+class Visited(ClientState):
+    point: Tensor
+    """Where the last gradient was taken."""
+
+
+@dataclass(kw_only=True)
+class Trajectories(ServerState):
+    x: Tensor
+    u: Tensor
+    g: Tensor
+    """U and its gradient, at x."""
+    epsilon: Tensor
+    accepted: Tensor
+    """The sum of the mean probabilities of acceptance, after burn-in."""
+
+
 @dataclass(kw_only=True, eq=False)
-class HMC(Sampler):
+class HMC(FederatedSampler):
     """p ~ N(0, T·I); leapfrog on H = U(x) + ‖p‖²/2; accept with probability min(1, exp(−ΔH/T)).
 
     Targets exp(−U/T) exactly. The number of leapfrog steps is uniform from 1 to twice
@@ -21,56 +40,54 @@ class HMC(Sampler):
     burn-in only. Every gradient and every value of U is a round.
     """
 
-    temperature: float = 1.0
-    leapfrog_steps: int = 10
+    temperature: float = setting(1.0, POSITIVE, "T")
+    leapfrog_steps: int = setting(10, COUNT, "The mean length of a trajectory")
 
     copies_per_client = 2
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.temperature == 0:
-            raise InputError("HMC cannot run at sampler.temperature=0: give a number above 0.")
+    def client_start(self, potential: Potential, x: Tensor) -> Visited:
+        return Visited(point=x)
 
-    def setup(self) -> None:
-        self.epsilon = self.x.new_full((self.chains, 1, 1), math.sqrt(2 * self.h))
-        self.accepted = self.x.new_zeros(())
+    def client_gradient(self, state: Visited, potential: Potential, x: Tensor) -> Tensor:
+        state.point = x
+        return potential.full_gradient(x)
 
-    def prepare(self) -> None:
-        self.u, self.g = self.value(self.x), self.gradient(self.x)
+    def client_value(self, state: Visited, potential: Potential) -> Tensor:
+        return potential.value(state.point)
 
-    def step(self) -> None:
-        momentum = self.shared("momentum").normal_like(self.iteration, self.x)
-        momentum *= math.sqrt(self.temperature)
-        x, p, g = self.leapfrog(self.x, momentum, self.g)
-        u = self.value(x)
-        kinetic_gain = ((p - momentum) * (p + momentum)).sum(2, keepdim=True) / 2
-        log_ratio = -(u - self.u + kinetic_gain) / self.temperature
-        probability = log_ratio.nan_to_num(nan=-math.inf).clamp(max=0).exp().to(x.dtype)
-        accept = self.shared("metropolis").uniform_like(self.iteration, probability) < probability
-        self.x = x.where(accept, self.x)
-        self.u, self.g = u.where(accept, self.u), g.where(accept, self.g)
-        if self.iteration < self.length.burn_in:
-            self.epsilon *= ((probability - _TARGET_ACCEPTANCE) / (1 + self.iteration) ** 0.5).exp()
-        else:
-            self.accepted += probability.mean()
+    def server_start(self, x: Tensor) -> Trajectories:
+        epsilon = x.new_full((self.chains, 1, 1), math.sqrt(2 * self.h))
+        zeros = {name: x.new_zeros(()) for name in ("u", "g", "accepted")}
+        return Trajectories(statistics=self.plan.statistics, x=x, epsilon=epsilon, **zeros)
 
-    def leapfrog(self, x: Tensor, p: Tensor, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        jitter = self.shared("length").uniform(self.iteration).item()
+    def server_prepare(self, state: Trajectories, clients: Transport, x: Tensor) -> None:
+        state.u, state.g = clients.sum(self.client_value), clients.sum(self.client_gradient, x)
+
+    def server_update(self, state: Trajectories, clients: Transport, steps: range) -> Tensor:
+        k, x, g = steps[-1], state.x, state.g
+        p = momentum = self.shared("momentum").normal_like(k, x) * math.sqrt(self.temperature)
+        jitter = self.shared("length").uniform(k).item()
         for _ in range(1 + int(jitter * (2 * self.leapfrog_steps - 1))):
-            p = p - self.epsilon / 2 * g
-            x = x + self.epsilon * p
-            g = self.gradient(x)
-            p = p - self.epsilon / 2 * g
-        return x, p, g
+            p = p - state.epsilon / 2 * g
+            x = x + state.epsilon * p
+            g = clients.sum(self.client_gradient, x)
+            p = p - state.epsilon / 2 * g
+        u = clients.sum(self.client_value)
+        kinetic_gain = ((p - momentum) * (p + momentum)).sum(2, keepdim=True) / 2
+        log_ratio = -(u - state.u + kinetic_gain) / self.temperature
+        probability = log_ratio.nan_to_num(nan=-math.inf).clamp(max=0).exp().to(x.dtype)
+        accept = self.shared("metropolis").uniform_like(k, probability) < probability
+        state.x = x.where(accept, state.x)
+        state.u, state.g = u.where(accept, state.u), g.where(accept, state.g)
+        if k < self.length.burn_in:
+            state.epsilon *= ((probability - _TARGET_ACCEPTANCE) / (1 + k) ** 0.5).exp()
+        else:
+            state.accepted += probability.mean()
+        return state.x
 
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.federation.sum(self.potential.full_gradient(x))
+    def curves(self, state: Trajectories, iteration: int) -> dict[str, float]:
+        return {"step_size": float(torch.mean(state.epsilon.square() / 2))}
 
-    def value(self, x: Tensor) -> Tensor:
-        return self.federation.sum(self.potential.value(x))
-
-    def current_step_size(self) -> float:
-        return float(torch.mean(self.epsilon.square() / 2))
-
-    def summary(self) -> dict[str, float]:
-        return {"acceptance": float(self.accepted) / max(1, self.iteration - self.length.burn_in)}
+    def results(self, state: Trajectories) -> dict[str, float]:
+        trajectories = self.length.iterations - self.length.burn_in
+        return self.summary() | {"acceptance": float(state.accepted) / trajectories}

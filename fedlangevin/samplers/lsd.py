@@ -2,17 +2,37 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
+from fedlangevin.optim import Langevin
+from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import LangevinSampler
+from fedlangevin.samplers.federated import CentralChain, ClientState, FederatedSampler
+from fedlangevin.transports.base import Transport
 
 
 @dataclass(kw_only=True, eq=False)
-class LSD(LangevinSampler):
+class CentralLangevin(FederatedSampler, LangevinSampler):
+    """x ← x − h Σ_i (client i's reply to x) + √(2hT) Z, one round a step."""
+
+    def server_start(self, x: Tensor) -> CentralChain:
+        x = x.clone()
+        optimizer = Langevin([x], self.h, self.temperature)
+        return CentralChain(statistics=self.plan.statistics, x=x, optimizer=optimizer)
+
+    def server_step(self, state: CentralChain, k: int, gradient: Tensor) -> Tensor:
+        self.move(state, k, gradient, self.shared("noise").normal_like(k, state.x))
+        return state.x
+
+
+@dataclass(kw_only=True, eq=False)
+class LSD(CentralLangevin):
     """x ← x − h Σ_i ∇U^i(x) + √(2hT) Z, one round a step. Targets exp(−U/T) as h goes to 0."""
 
     copies_per_client = 2
 
-    def setup(self) -> None:
-        self.optimizer = self.langevin(self.h)
+    def client_update(self, state: ClientState, potential: Potential, x: Tensor) -> Tensor:
+        return potential.full_gradient(x)
 
-    def step(self) -> None:
-        self.descend(self.federation.sum(self.potential.full_gradient(self.x)))
+    def server_update(self, state: CentralChain, clients: Transport, steps: range) -> Tensor:
+        return self.server_step(state, steps[-1], clients.sum(self.client_update, state.x))

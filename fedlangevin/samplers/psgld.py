@@ -6,6 +6,7 @@ from torch import Tensor
 
 from fedlangevin.optim import PreconditionedLangevin
 from fedlangevin.samplers.sgld import SGLD
+from fedlangevin.settings import BELOW_ONE, POSITIVE, setting
 
 
 @dataclass(kw_only=True, eq=False)
@@ -15,8 +16,8 @@ class PSGLD(SGLD):
     ḡ is the batch's mean likelihood gradient. Targets exp(−U/T) where P changes slowly.
     """
 
-    beta: float = 0.99
-    epsilon: float = 0.01
+    beta: float = setting(0.99, BELOW_ONE, "The decay of V")
+    epsilon: float = setting(0.01, POSITIVE, "1/ε bounds the preconditioner")
 
     def setup(self) -> None:
         super().setup()

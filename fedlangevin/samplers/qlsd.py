@@ -1,37 +1,40 @@
 """Quantised Langevin stochastic dynamics (Vono et al., 2022)."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-from fedlangevin.samplers.base import LangevinSampler
+from fedlangevin.potentials.base import Potential
+from fedlangevin.samplers.base import MiniBatched
+from fedlangevin.samplers.federated import ClientState
+from fedlangevin.samplers.lsd import CentralLangevin
+from fedlangevin.settings import COUNT, setting
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.messages import Quantised
 
 
 @dataclass(kw_only=True, eq=False)
-class QLSD(LangevinSampler):
-    """x ← x − h Σ_i Q_s(ĝ^i(x)) + √(2hT) Z, with s = `levels`. Targets exp(−U/T) as h goes to 0.
+class QLSD(CentralLangevin, MiniBatched):
+    """x ← x − h Σ_i Q_s(ĝ^i(x)) + √(2hT) Z, with s = `levels`. Targets exp(−U/T) as h goes to 0."""
 
-    A message is one float for the norm, and ⌈log₂(2s + 1)⌉ bits for each signed level.
-    """
-
-    levels: int = 15
-    batch_size: int = 8
+    levels: int = setting(15, COUNT, "s")
 
     copies_per_client = 5
 
-    def setup(self) -> None:
-        self.optimizer = self.langevin(self.h)
-        self.batches = self.potential.batches(self.seed, self.chains, self.batch_size)
-        level_bits = math.ceil(math.log2(2 * self.levels + 1))
-        self.bits = 8 * self.x.element_size() + self.potential.dimension * level_bits
+    def client_start(self, potential: Potential, x: Tensor) -> ClientState:
+        return ClientState(batches=self.batches_of(potential))
 
-    def step(self) -> None:
-        gradients = self.potential.gradient(self.x, self.batches(self.iteration))
-        self.descend(self.federation.sum(self.quantise(gradients), self.bits))
+    def client_update(self, state: Any, potential: Potential, x: Tensor, k: int) -> Quantised:
+        gradient, state.loss = potential.estimate(x, state.batches(k))
+        return self.quantised(gradient, k)
 
-    def quantise(self, v: Tensor) -> Tensor:
+    def server_update(self, state: Any, clients: Transport, steps: range) -> Tensor:
+        k = steps[-1]
+        return self.server_step(state, k, clients.sum(self.client_update, state.x, k))
+
+    def quantised(self, v: Tensor, k: int) -> Quantised:
         """Q_s(v) = ‖v‖/s · (s·v/‖v‖ rounded up or down at random, without bias)."""
         unit = v.norm(dim=2, keepdim=True).clamp_(min=1e-30) / self.levels
-        uniform = self.private("rounding").uniform_like(self.iteration, v)
-        return uniform.addcdiv_(v, unit).floor_().clamp_(-self.levels, self.levels).mul_(unit)
+        rounded = self.private("rounding").uniform_like(k, v).addcdiv_(v, unit).floor_()
+        return Quantised(rounded.clamp_(-self.levels, self.levels).mul_(unit), self.levels)

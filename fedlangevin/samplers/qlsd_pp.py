@@ -2,11 +2,31 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
+from torch import Tensor
 
+from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.randomness import derive
+from fedlangevin.samplers.federated import CentralChain, ClientState
 from fedlangevin.samplers.qlsd import QLSD
+from fedlangevin.settings import AUTO, COUNT, setting
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.messages import Quantised
+
+
+@dataclass(kw_only=True)
+class Memories(ClientState):
+    eta: Tensor
+    zeta: Tensor
+    at_zeta: Tensor
+    """∇U^i(ζ)."""
+
+
+@dataclass(kw_only=True)
+class RememberingServer(CentralChain):
+    eta_sum: Tensor
 
 
 @dataclass(kw_only=True, eq=False)
@@ -18,28 +38,41 @@ class QLSDPlusPlus(QLSD):
     and the clients have x, so neither η nor ζ costs a message.
     """
 
-    refresh_every: int | str = "auto"
+    refresh_every: int | str = setting(
+        "auto", COUNT | AUTO, "Iterations between control points; `auto` is an epoch"
+    )
 
     copies_per_client = 7
 
-    def setup(self) -> None:
-        super().setup()
-        d, s = self.potential.dimension, self.levels
-        self.a = 1 / (1 + min(d / s**2, math.sqrt(d) / s))
-        self.eta = torch.zeros_like(self.on_every_client(self.x))
-        self.eta_sum = torch.zeros_like(self.x)
-        epoch = round(1 / self.potential.batch_share(self.batch_size))
-        self.period = epoch if self.refresh_every == "auto" else int(self.refresh_every)
+    def client_start(self, potential: Potential, x: Tensor) -> Memories:
+        eta, at_zeta = (torch.zeros_like(self.on_every_client(x)) for _ in range(2))
+        return Memories(batches=self.batches_of(potential), eta=eta, zeta=x, at_zeta=at_zeta)
 
-    def step(self) -> None:
-        if self.iteration % self.period == 0:
-            self.zeta = self.x.clone()
-            key = derive(self.seed, "refresh", self.iteration)
-            self.at_zeta = self.potential.full_gradient(self.zeta, key)
-        batch = self.batches(self.iteration)
-        change = self.potential.gradient(self.x, batch) - self.potential.gradient(self.zeta, batch)
-        delta = self.quantise(change + self.at_zeta - self.eta)
-        delta_sum = self.federation.sum(delta, self.bits)
-        self.descend(self.eta_sum + delta_sum)
-        self.eta.add_(delta, alpha=self.a)
-        self.eta_sum.add_(delta_sum, alpha=self.a)
+    def client_update(self, state: Memories, potential: Potential, x: Tensor, k: int) -> Quantised:
+        if k % self.period == 0:
+            state.zeta = x.clone()
+            state.at_zeta = potential.full_gradient(x, derive(self.seed, "refresh", k))
+        batch = state.batches(k)
+        at_x, state.loss = potential.estimate(x, batch)
+        change = at_x - potential.gradient(state.zeta, batch)
+        delta = self.quantised(change + state.at_zeta - state.eta, k)
+        state.eta.add_(delta.values, alpha=self.memory_rate(x))
+        return delta
+
+    def server_start(self, x: Tensor) -> RememberingServer:
+        return RememberingServer(**vars(super().server_start(x)), eta_sum=torch.zeros_like(x))
+
+    def server_update(self, state: RememberingServer, clients: Transport, steps: range) -> Tensor:
+        delta_sum = clients.sum(self.client_update, state.x, steps[-1])
+        gradient = state.eta_sum + delta_sum
+        state.eta_sum.add_(delta_sum, alpha=self.memory_rate(state.x))
+        return self.server_step(state, steps[-1], gradient)
+
+    def memory_rate(self, x: Tensor) -> float:
+        d, s = x.shape[2], self.levels
+        return 1 / (1 + min(d / s**2, math.sqrt(d) / s))
+
+    @cached_property
+    def period(self) -> int:
+        epoch = round(1 / batch_share(self.plan.sizes, self.batch_size))
+        return epoch if self.refresh_every == "auto" else int(self.refresh_every)

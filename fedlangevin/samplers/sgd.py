@@ -1,50 +1,69 @@
 """Optimisers in a sampler's shape: the baseline without a posterior, and the warm starts."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from fedlangevin.federation import Federation
-from fedlangevin.samplers.base import Sampler
+from fedlangevin.potentials.base import Potential
+from fedlangevin.samplers.base import MiniBatched
+from fedlangevin.samplers.federated import FederatedSampler, LocalChains, ServerState
+from fedlangevin.samplers.normalisation import estimate_statistics
+from fedlangevin.settings import BELOW_ONE, setting
+from fedlangevin.transports.base import Transport
+
+
+def one_cycle(k: int, steps: int) -> float:
+    """torch's `OneCycleLR` over its peak, as a function that needs no state."""
+    top, first, last = 0.3 * steps - 1, 1 / 25, 1 / 25 / 1e4
+    if k <= top:
+        return 1 + (first - 1) * (1 + math.cos(math.pi * k / top)) / 2
+    return last + (1 - last) * (1 + math.cos(math.pi * min(1, (k - top) / (steps - 1 - top)))) / 2
+
+
+@dataclass(kw_only=True)
+class Learners(LocalChains):
+    training: Potential
 
 
 @dataclass(kw_only=True, eq=False)
-class SGD(Sampler):
+class SGD(FederatedSampler, MiniBatched):
     """v ← μv + ĝ(x);  x ← x − h_k v, on the pooled data, where h_k follows one cycle up to h.
 
     Targets a mode of U. The last point is the only draw, so several chains are a deep ensemble.
     Batch normalisation uses each batch's statistics, and the data's are estimated at the end.
     """
 
-    momentum: float = 0.9
+    momentum: float = setting(0.9, BELOW_ONE, "μ")
     batch_size: int = 128
 
-    pools_data = True
-    can_lengthen = False
+    pools_data = is_optimiser = True
+    scales_out = can_lengthen = False
 
-    def setup(self) -> None:
-        self.target, self.potential = self.potential, self.potential.for_training()
-        self.x = self.on_every_client(self.x)
-        peak = self.potential.clients * self.h
-        self.optimizer = torch.optim.SGD([self.x], peak, self.momentum)
-        self.cycle = torch.optim.lr_scheduler.OneCycleLR(
-            self.optimizer, peak, total_steps=self.length.iterations, cycle_momentum=False
+    def client_start(self, potential: Potential, x: Tensor) -> Learners:
+        x, batches = self.on_every_client(x), self.batches_of(potential)
+        optimizer = torch.optim.SGD([x], self.plan.clients * self.h, self.momentum)
+        return Learners(
+            x=x, optimizer=optimizer, batches=batches, training=potential.for_training()
         )
-        self.batches = self.potential.batches(self.seed, self.chains, self.batch_size)
 
-    def step(self) -> None:
-        self.descend(self.potential.gradient(self.x, self.batches(self.iteration)))
-        self.communicate()
-        if self.iteration + 1 < self.length.iterations:
-            self.cycle.last_epoch = self.iteration  # A resumed run has a new scheduler.
-            self.cycle.step()
-        else:
-            federation = Federation(1) if self.pools_data else self.federation
-            self.statistics = self.target.estimate_statistics(self.x, federation, self.seed)
+    def client_update(self, state: Learners, potential: Potential, steps: range) -> None:
+        for k in steps:
+            gradient, state.loss = state.training.estimate(state.x, state.batches(k))
+            self.move(state, k, gradient)
 
-    def communicate(self) -> None:
-        """Pooled data needs no communication."""
+    def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
+        clients.tell(self.client_update, steps)
+        if not self.is_round(steps[-1]):
+            return None
+        x = self.server_average(clients)
+        if steps.stop == self.length.iterations:
+            state.statistics = estimate_statistics(clients, x, state.statistics, self.seed)
+        return x
+
+    def server_average(self, clients: Transport) -> Tensor:
+        return clients.mean(self.client_position)
 
     def is_round(self, iteration: int) -> bool:
         return iteration + 1 == self.length.iterations
@@ -52,8 +71,8 @@ class SGD(Sampler):
     def round_rate(self) -> float:
         return 0.0
 
-    def current_step_size(self) -> float:
-        return self.cycle.optimizer.param_groups[0]["lr"] / self.potential.clients
+    def step_size_at(self, iteration: int) -> float:
+        return self.h * one_cycle(iteration, self.length.iterations)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -68,13 +87,22 @@ class LocalSGD(SGD):
     pools_data = False
     scales_out = True
 
-    def communicate(self) -> None:
-        if self.is_round(self.iteration):
-            velocity = self.cycle.optimizer.state[self.x].get("momentum_buffer")
-            parts: list[Tensor] = [self.x] if velocity is None else [self.x, velocity]
-            averages = self.federation.average(torch.cat(parts, 2)).chunk(len(parts), 2)
-            for part, average in zip(parts, averages, strict=True):
-                part.copy_(average)
+    def client_phase(self, state: Learners, potential: Potential) -> Tensor:
+        return torch.cat(self._phase(state), 2)
+
+    def client_set_phase(self, state: Learners, potential: Potential, phase: Tensor) -> None:
+        parts = self._phase(state)
+        for part, average in zip(parts, phase.chunk(len(parts), 2), strict=True):
+            part.copy_(average)
+
+    def server_average(self, clients: Transport) -> Tensor:
+        phase = clients.mean(self.client_phase)
+        clients.tell(self.client_set_phase, phase)
+        return phase.chunk(2 if self.momentum else 1, 2)[0]
 
     def is_round(self, iteration: int) -> bool:
         return (iteration + 1) % self.local_steps == 0 or super().is_round(iteration)
+
+    def _phase(self, state: Learners) -> list[Tensor]:
+        velocity = [state.optimizer.state[state.x]["momentum_buffer"]] if self.momentum else []
+        return [state.x, *velocity]

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from fedlangevin.samplers.base import LangevinSampler
+from fedlangevin.samplers.base import LangevinSampler, MiniBatched
 
 
 @dataclass(kw_only=True, eq=False)
-class SGLD(LangevinSampler):
+class SGLD(MiniBatched, LangevinSampler):
     """x ← x − h ĝ(x) + √(2hT) Z, on the pooled data. Targets exp(−U/T) as h goes to 0."""
 
     batch_size: int = 64
@@ -15,7 +15,7 @@ class SGLD(LangevinSampler):
 
     def setup(self) -> None:
         self.optimizer = self.langevin(self.h)
-        self.batches = self.potential.batches(self.seed, self.chains, self.batch_size)
+        self.batches = self.batches_of(self.potential)
 
     def step(self) -> None:
         self.descend(self.potential.gradient(self.x, self.batches(self.iteration)))

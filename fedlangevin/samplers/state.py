@@ -1,56 +1,100 @@
-"""A sampler's state as plain tensors and numbers, so that a new sampler resumes for free."""
+"""A state as plain tensors and numbers, for a checkpoint that any number of sites can resume."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
-from fedlangevin.samplers.base import Sampler
+from fedlangevin import records
+from fedlangevin.records import Tensors
 
-
-def save_state(sampler: Sampler) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    tensors = {name: value for name, value in vars(sampler).items() if isinstance(value, Tensor)}
-    tensors["x"] = _compact(sampler.x)
-    numbers: dict[str, Any] = {
-        "iteration": sampler.iteration,
-        "h": sampler.h,
-        "counts": dict(sampler.federation.counts),
-        "drift": None if sampler.federation.drift is None else float(sampler.federation.drift),
-    }
-    if sampler.optimizer is not None:
-        numbers["lr"] = sampler.optimizer.param_groups[0]["lr"]
-        for name, value in sampler.optimizer.state[sampler.x].items():
-            if value is not None:
-                tensors[f"optimizer.{name}"] = _compact(value)
-    return tensors, numbers
+Saved = tuple[Tensors, dict[str, Any]]
 
 
-def restore_state(sampler: Sampler, tensors: dict[str, Tensor], numbers: dict[str, Any]) -> None:
-    """Start a bound sampler from a saved state."""
-    tensors = {
-        name: value.to(sampler.potential.device, copy=True) for name, value in tensors.items()
-    }
-    sampler.start(tensors["x"][:, :1], tensors["statistics"], numbers["h"])
-    sampler.x.copy_(_own(tensors.pop("x"), sampler))
-    sampler.iteration = numbers["iteration"]
-    sampler.federation.counts, sampler.federation.drift = numbers["counts"], numbers["drift"]
-    for name, value in tensors.items():
-        if sampler.optimizer is not None and name.startswith("optimizer."):
-            state = sampler.optimizer.state[sampler.x]
-            state[name.removeprefix("optimizer.")] = (
-                _own(value, sampler).expand_as(sampler.x).clone()
-            )
+def save(values: Mapping[str, Any]) -> Saved:
+    """What is not data, such as the batches, is left out: the state's owner builds it again."""
+    tensors: Tensors = {}
+    plain: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, Optimizer):
+            saved = value.state_dict()
+            entries = {
+                _key(name, i, k): v for i, of in saved["state"].items() for k, v in of.items()
+            }
+            groups = [{k: v for k, v in g.items() if k != "params"} for g in saved["param_groups"]]
+            for part, more in zip((tensors, plain), save(entries | {name: groups}), strict=True):
+                part.update(more)
+        elif isinstance(value, Tensor):
+            tensors[name] = value
         else:
-            setattr(sampler, name, value)
-    if sampler.optimizer is not None:
-        sampler.optimizer.param_groups[0]["lr"] = numbers["lr"]
+            with suppress(TypeError):
+                data = value.state_dict() if isinstance(value, LRScheduler) else value
+                plain[name] = records.split(data, tensors, f"{name}/")
+    return tensors, plain
 
 
-def _own(x: Tensor, sampler: Sampler) -> Tensor:
-    local = sampler.potential.local
-    return x if x.shape[1] == 1 else x[:, local.start : local.stop]
+def restore(state: Any, saved: Saved, names: set[str], block: range, clients: int) -> None:
+    """Put these `names` back into a freshly started state."""
+    tensors, plain = saved
+    values: dict[str, Any] = {
+        name: records.join(value, tensors) for name, value in plain.items()
+    } | tensors
+    optimizers = {k: v for k, v in vars(state).items() if isinstance(v, Optimizer) and k in names}
+    moved = {id(x) for optimizer in optimizers.values() for x in _parameters(optimizer)}
+
+    def of_block(value: Any, like: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if value.ndim > 1 and len(block) < clients == value.shape[1]:
+            value = value[:, block.start : block.stop]
+        if isinstance(like, Tensor) and value.ndim == like.ndim == 3 and value.shape[1] == 1:
+            value = value.expand(-1, like.shape[1], -1)
+        return value.clone()
+
+    for name in (names & values.keys()) - optimizers.keys():
+        fresh = getattr(state, name, None)
+        if isinstance(fresh, LRScheduler):
+            fresh.load_state_dict(values[name])
+        elif isinstance(fresh, Tensor) and id(fresh) in moved:
+            fresh.detach().copy_(of_block(values[name], fresh))
+        else:
+            setattr(state, name, of_block(values[name], fresh))
+    for name, optimizer in optimizers.items():
+        loaded = optimizer.state_dict()
+        for group, stored in zip(loaded["param_groups"], values.get(name, ()), strict=False):
+            group.update(stored)
+        for index, x in enumerate(_parameters(optimizer)):
+            entries = records.under(_key(name, index, ""), values)
+            loaded["state"][index] = {k: of_block(v, x) for k, v in entries.items() if "/" not in k}
+        optimizer.load_state_dict(loaded)
 
 
-def _compact(x: Tensor) -> Tensor:
-    """After a round all clients agree, and one copy then serves any number of ranks."""
-    return x[:, :1] if torch.equal(x, x[:, :1].expand_as(x)) else x
+def compact(x: Tensor) -> Tensor:
+    """After a round all clients agree, and one copy then serves any number of them."""
+    return x[:, :1] if x.ndim == 3 and torch.equal(x, x[:, :1].expand_as(x)) else x
+
+
+def merge(by_site: Sequence[Tensors], blocks: Sequence[int]) -> Tensors:
+    """One state from those of all sites, which hold `blocks` clients each."""
+    merged = {}
+    for name, first in by_site[0].items():
+        parts = [tensors[name] for tensors in by_site]
+        is_common = first.ndim < 2 or first.shape[1] not in (1, blocks[0])
+        if is_common or all(part.shape[1] == 1 and torch.equal(part, first) for part in parts):
+            merged[name] = first
+        else:
+            filled = [p.expand(-1, n, *p.shape[2:]) for p, n in zip(parts, blocks, strict=True)]
+            merged[name] = torch.cat(filled, 1)
+    return merged
+
+
+def _key(optimizer: str, parameter: int, entry: str) -> str:
+    return f"{optimizer}{f'[{parameter}]' if parameter else ''}.{entry}"
+
+
+def _parameters(optimizer: Optimizer) -> list[Tensor]:
+    return [x for group in optimizer.param_groups for x in group["params"]]

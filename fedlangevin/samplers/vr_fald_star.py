@@ -1,12 +1,24 @@
 """FALD with control variates (Plassier, Durmus and Moulines, 2023)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from fedlangevin.potentials.base import Estimate, Potential, batch_share
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.fald import FALD
+from fedlangevin.samplers.federated import LocalChains, ServerState
+from fedlangevin.settings import AUTO, PROBABILITY, setting
+from fedlangevin.transports.base import Transport
+
+
+@dataclass(kw_only=True)
+class ControlledChains(LocalChains):
+    y: Tensor
+    c: Tensor
 
 
 @dataclass(kw_only=True, eq=False)
@@ -17,35 +29,57 @@ class VRFALDStar(FALD):
     C ← mean_j ∇U^j(Y). Targets exp(−U/T), without the bias from the clients' differences.
     """
 
-    q_c: float | str = "auto"
+    q_c: float | str = setting(
+        "auto", PROBABILITY | AUTO, "The probability of a refresh; `auto` is about once an epoch"
+    )
 
     copies_per_client = 5
 
-    def setup(self) -> None:
-        super().setup()
-        by_batch = self.potential.batch_share(self.batch_size)
-        self.refresh_probability = by_batch if self.q_c == "auto" else float(self.q_c)
+    def client_start(self, potential: Potential, x: Tensor) -> ControlledChains:
+        chains = super().client_start(potential, x)
+        return ControlledChains(**vars(chains), y=x.clone(), c=torch.zeros_like(x))
 
-    def prepare(self) -> None:
-        self.refresh(self.x[:, :1].clone(), key=-1)
+    def local_gradient(
+        self, state: ControlledChains, potential: Potential, batch: Batch
+    ) -> Estimate:
+        at_x, loss = potential.estimate(state.x, batch)
+        return Estimate(at_x.sub_(potential.gradient(state.y, batch)).add_(state.c), loss)
 
-    def step(self) -> None:
-        refreshes = self.shared("refreshes").coin(self.iteration, self.refresh_probability)
-        next_y = self.mean(self.x) if refreshes else None
-        super().step()
-        if next_y is not None:
-            self.refresh(next_y, key=self.iteration)
+    def client_set_y(self, state: ControlledChains, potential: Potential, y: Tensor) -> None:
+        state.y = y
 
-    def gradient(self, batch: Batch) -> Tensor:
-        at_x, at_y = self.potential.gradient(self.x, batch), self.potential.gradient(self.y, batch)
-        return at_x.sub_(at_y).add_(self.c)
+    def client_gradient_at_y(self, state: ControlledChains, potential: Potential, k: int) -> Tensor:
+        return potential.full_gradient(state.y, derive(self.seed, "refresh", k))
 
-    def refresh(self, y: Tensor, key: int) -> None:
-        gradients = self.potential.full_gradient(y, derive(self.seed, "refresh", key))
-        self.y, self.c = y, self.mean(gradients)
+    def client_set_c(self, state: ControlledChains, potential: Potential, c: Tensor) -> None:
+        state.c = c
 
-    def mean(self, messages: Tensor) -> Tensor:
-        return self.federation.sum(messages) / self.potential.clients
+    def server_prepare(self, state: ServerState, clients: Transport, x: Tensor) -> None:
+        self.server_refresh_c(clients, -1)
+
+    def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
+        if not self.refreshes(steps[-1]):
+            return super().server_update(state, clients, steps)
+        clients.tell(self.client_update, steps[:-1])
+        y = clients.mean(self.client_position)
+        average = super().server_update(state, clients, steps[-1:])
+        clients.tell(self.client_set_y, y)
+        self.server_refresh_c(clients, steps[-1])
+        return average
+
+    def server_refresh_c(self, clients: Transport, k: int) -> None:
+        clients.tell(self.client_set_c, clients.mean(self.client_gradient_at_y, k))
+
+    @cached_property
+    def refresh_probability(self) -> float:
+        by_batch = batch_share(self.plan.sizes, self.batch_size)
+        return by_batch if self.q_c == "auto" else float(self.q_c)
+
+    def refreshes(self, iteration: int) -> bool:
+        return self.shared("refreshes").coin(iteration, self.refresh_probability)
+
+    def needs_server(self, iteration: int) -> bool:
+        return self.refreshes(iteration) or self.is_round(iteration)
 
     def summary(self) -> dict[str, float]:
         return {"q_c": self.refresh_probability}

@@ -9,8 +9,8 @@ from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.potentials.base import Potential
+from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.potentials.gaussian import GaussianPotential
-from fedlangevin.potentials.network import NetworkPotential
 from fedlangevin.randomness import generator
 
 _LARGEST_DIMENSION = 200
@@ -49,7 +49,7 @@ def measure(potential: Potential, batch_size: int) -> Constants:
             potential.clients, potential.dimension, m, smoothness, heterogeneity, 0, 0, 0, spread
         )
     assert isinstance(potential, NetworkPotential)
-    module = potential.predictor.model.module
+    module = potential.network.model.module
     if not isinstance(module, Linear) or potential.dimension > _LARGEST_DIMENSION:
         raise InputError(
             "The theory is for convex problems: use experiment=gaussian, or model=logistic or "
@@ -65,8 +65,8 @@ class _LinearProblem:
 
     def __init__(self, potential: NetworkPotential, batch_size: int) -> None:
         self.potential, self.batch_size = potential, batch_size
-        examples = potential.data.examples.to(torch.device("cpu"))
-        inputs = potential.predictor.prepare(examples.inputs).double()
+        examples = potential.source.examples().to(torch.device("cpu"))
+        inputs = potential.network.prepare(examples.inputs).double()
         pairs = (part.split(list(potential.sizes)) for part in (inputs, examples.targets))
         self.clients = [Examples(*pair) for pair in zip(*pairs, strict=True)]
         self.prior = potential.prior_precision / potential.clients
@@ -85,7 +85,7 @@ class _LinearProblem:
         normal = torch.from_numpy(generator(0, "laplace").standard_normal((_LAPLACE_DRAWS, d)))
         draws = mode + normal @ torch.linalg.cholesky(covariance).T
         curvatures = torch.linalg.eigvalsh(self._hessians(origin))
-        module = self.potential.predictor.model.module
+        module = self.potential.network.model.module
         assert isinstance(module, Linear)
         # A logistic loss is flat far away, and softmax over K classes curves at most K/2 times as
         # much as it does at 0 (for two, exactly as much).
@@ -104,10 +104,10 @@ class _LinearProblem:
         )
 
     def _loss(self, x: Tensor, inputs: Tensor, target: Tensor) -> Tensor:
-        predictor = self.potential.predictor
-        tensors = predictor.model.parameters.unflatten(x)
-        outputs = torch.func.functional_call(predictor.model.module, tensors, inputs[None])
-        return predictor.likelihood.nll(outputs, target[None])[0]
+        network = self.potential.network
+        tensors = network.model.parameters.unflatten(x)
+        outputs = torch.func.functional_call(network.model.module, tensors, inputs[None])
+        return network.likelihood.nll(outputs, target[None])[0]
 
     def _each_gradient(self, x: Tensor, client: Examples) -> Tensor:
         each = torch.vmap(torch.func.grad(self._loss), (None, 0, 0))

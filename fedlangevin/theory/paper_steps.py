@@ -3,21 +3,29 @@
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import Clients
-from fedlangevin.federation import World
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.theory.quadrature import with_intercept
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.site import Site, on_clients
 
 
-def gaussian_step(potential: GaussianPotential, p_c: float) -> float:
+def gaussian_step(clients: Transport, p_c: float) -> float:
     """p_c·h̄, with h̄ = 2/(λ_min + λ_max of Σ*⁻¹). The paper takes a fraction of it."""
-    return p_c * _fastest_step(potential.precisions.sum(0))
+    return p_c * _fastest_step(clients.sum(curvature_matrix)[0, 0])
 
 
-def logistic_step(clients: Clients, world: World) -> float:
+def logistic_step(clients: Transport) -> float:
     """γ/b, with γ = 2/(λ_min + λ_max of ZᵀZ)."""
-    design = with_intercept(clients.examples.inputs)
-    return _fastest_step(world.sum(design.T @ design)) / len(clients.sizes)
+    return _fastest_step(clients.sum(curvature_matrix)[0, 0]) / clients.clients
+
+
+@on_clients
+def curvature_matrix(site: Site) -> Tensor:
+    potential = site.potential
+    if isinstance(potential, GaussianPotential):
+        return potential.precisions[None, potential.local.start : potential.local.stop]
+    design = with_intercept(potential.data()[0])
+    return (design.T @ design)[None, None]
 
 
 def _fastest_step(curvature: Tensor) -> float:

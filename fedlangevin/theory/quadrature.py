@@ -9,7 +9,9 @@ from torch import Tensor
 
 from fedlangevin.errors import InputError
 from fedlangevin.models.linear import Logistic
-from fedlangevin.potentials.network import NetworkPotential
+from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.site import Site, on_clients
 
 _LARGEST_DIMENSION = 5
 _NODES = 12
@@ -23,24 +25,18 @@ def with_intercept(inputs: Tensor) -> Tensor:
 class LogisticPosterior:
     """Gauss–Hermite quadrature about the mode. It shares no arithmetic with the samplers."""
 
-    def __init__(self, potential: NetworkPotential, nodes: int = _NODES) -> None:
-        module = potential.predictor.model.module
-        is_binary = isinstance(module, Logistic) and module.out_features == 1
-        if (
-            not is_binary
-            or potential.dimension > _LARGEST_DIMENSION
-            or len(potential.local) < potential.clients
-        ):
+    def __init__(self, clients: Transport, nodes: int = _NODES) -> None:
+        potential = clients.site.potential
+        module = potential.network.model.module if isinstance(potential, NetworkPotential) else None
+        is_binary = type(module) is Logistic and module.out_features == 1
+        if not is_binary or potential.dimension > _LARGEST_DIMENSION:
             raise InputError(
                 "evaluation.reference=exact needs model=logistic with two classes and at most "
-                f"{_LARGEST_DIMENSION - 1} features, in one process. Give a run of HMC as the "
-                "reference, or evaluation.reference=null."
+                f"{_LARGEST_DIMENSION - 1} features. Give a run of HMC as the reference, or "
+                "evaluation.reference=null."
             )
-        examples = potential.data.examples
-        signed = with_intercept(examples.inputs) * (2.0 * examples.targets.cpu()[:, None] - 1)
-        self._rows, counts = signed.unique(dim=0, return_counts=True)
-        self._counts, self._prior_precision = counts.double(), potential.prior_precision
-        self.mode, hessian = self._newton()
+        self._clients, self._prior_precision = clients, potential.prior_precision
+        self.mode, hessian = self._newton(potential.dimension)
         self._root = torch.linalg.cholesky(torch.linalg.inv(hessian))
         roots, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(nodes))
         grid = torch.cartesian_prod(*[torch.arange(nodes)] * len(self.mode)).view(
@@ -59,8 +55,8 @@ class LogisticPosterior:
         return (self._weights @ (self._points - self.mean).square()).sqrt()
 
     def potential(self, points: Tensor) -> Tensor:
-        losses = [F.softplus(-part @ self._rows.T) @ self._counts for part in points.split(4096)]
-        return torch.cat(losses) + self._prior_precision * points.square().sum(1) / 2
+        losses = self._clients.sum(logistic_losses, points)[0, 0]
+        return losses + self._prior_precision * points.square().sum(1) / 2
 
     def predict(self, inputs: Tensor) -> Tensor:
         rows, back = with_intercept(inputs).unique(dim=0, return_inverse=True)
@@ -85,11 +81,38 @@ class LogisticPosterior:
         accepted = torch.from_numpy(random.random(tries)) < (log_ratio - log_ratio.max()).exp()
         return points[accepted][:count], potentials[accepted][:count]
 
-    def _newton(self) -> tuple[Tensor, Tensor]:
-        x = torch.zeros(self._rows.shape[1], dtype=torch.float64)
+    def _newton(self, dimension: int) -> tuple[Tensor, Tensor]:
+        x = torch.zeros(dimension, dtype=torch.float64)
         prior = self._prior_precision * torch.eye(len(x), dtype=torch.float64)
         for _ in range(50):
-            miss = (-self._rows @ x).sigmoid()
-            hessian = prior + self._rows.T * (self._counts * miss * (1 - miss)) @ self._rows
-            x = x - torch.linalg.solve(hessian, prior @ x - (self._counts * miss) @ self._rows)
+            sums = self._clients.sum(logistic_derivatives, x)[0, 0]
+            hessian = prior + sums[1:]
+            step = torch.linalg.solve(hessian, prior @ x + sums[0])
+            x = x - step
+            if step.norm() < 1e-12:
+                break
         return x, hessian
+
+
+@on_clients
+def logistic_losses(site: Site, points: Tensor) -> Tensor:
+    rows, counts = _signed_rows(site)
+    parts = [F.softplus(-part @ rows.T) @ counts for part in points.cpu().split(4096)]
+    return torch.cat(parts)[None, None]
+
+
+@on_clients
+def logistic_derivatives(site: Site, x: Tensor) -> Tensor:
+    """The gradient, above the Hessian."""
+    rows, counts = _signed_rows(site)
+    miss = (-rows @ x.cpu()).sigmoid()
+    hessian = rows.T * (counts * miss * (1 - miss)) @ rows
+    return torch.cat([-(counts * miss)[None] @ rows, hessian])[None, None]
+
+
+def _signed_rows(site: Site) -> tuple[Tensor, Tensor]:
+    """The distinct rows, each times ±1 for its label, and how often they occur."""
+    inputs, targets = site.potential.data()
+    signed = with_intercept(inputs) * (2.0 * targets.cpu()[:, None] - 1)
+    rows, counts = signed.unique(dim=0, return_counts=True)
+    return rows, counts.double()

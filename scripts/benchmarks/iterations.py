@@ -1,6 +1,6 @@
 """The speed of single iterations, in this process."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -13,15 +13,20 @@ from fedlangevin.data.dataset import Clients, Examples
 from fedlangevin.data.gaussian_clients import gaussian_clients
 from fedlangevin.data.images import PixelScale
 from fedlangevin.data.published import digits
-from fedlangevin.federation import Federation
 from fedlangevin.models import lenet5, resnet20
 from fedlangevin.potentials.base import Potential
+from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.potentials.engines.choice import Computing
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.potentials.likelihoods import Categorical
-from fedlangevin.potentials.network import NetworkPotential
-from fedlangevin.potentials.predictor import Predictor
+from fedlangevin.potentials.network import Network
+from fedlangevin.potentials.priors import FlatPrior
+from fedlangevin.potentials.tensor_source import TensorSource
 from fedlangevin.samplers import FALD, SGLD, Sampler, VRFALDStar
+from fedlangevin.samplers.base import Plan
+from fedlangevin.samplers.chain import Chain
 from fedlangevin.settings import Length
+from fedlangevin.transports.in_process import InProcess
 
 _PIXELS = PixelScale((0.3,), (0.32,))
 _STEP = 1e-9
@@ -45,22 +50,22 @@ class Workload:
         self, clients: int = 20, engine: str = "auto", precision: str = "full"
     ) -> NetworkPotential:
         inputs, targets = self.examples.inputs, self.examples.targets
-        predictor = Predictor(
+        network = Network(
             self.module,
             Categorical(),
             inputs,
             targets,
             pixels=_PIXELS,
-            engine=engine,
-            precision=precision,
+            computing=Computing(engine, precision),
             device=self.device,
         )
         data = Clients(self.examples, (len(targets) // clients,) * clients, range(clients))
-        return NetworkPotential(predictor, data, 1 / baselines.PRIOR_PRECISION)
+        prior = FlatPrior(baselines.PRIOR_PRECISION)
+        return NetworkPotential(network, TensorSource(data, network), prior)
 
     def scaled(self) -> tuple[Tensor, Tensor]:
-        own = self.examples.to(self.device)
-        return _PIXELS.apply(own.inputs, torch.float32), own.targets
+        placed = self.examples.to(self.device)
+        return _PIXELS.apply(placed.inputs, torch.float32), placed.targets
 
     def plain(self, batch: int, tau: int = 1) -> baselines.PlainFALD:
         x, y = self.scaled()
@@ -68,34 +73,45 @@ class Workload:
         return baselines.PlainFALD(self.module, clients, batch, _STEP, tau)
 
 
-def started(sampler: Sampler, potential: Potential, chains: int = 1) -> Sampler:
+def stepping(sampler: Sampler, potential: Potential, chains: int = 1) -> Callable[[], object]:
+    """One iteration a call, and so one order each: a run sends fewer."""
     x = torch.zeros(potential.dimension, dtype=potential.dtype)
     if isinstance(potential, NetworkPotential):
-        x = potential.predictor.model.initial[0]
-    sampler.bind(potential, Federation(potential.clients), 0, Length.following(10**9))
-    sampler.start(x.to(potential.device).repeat(chains, 1, 1), potential.statistics, _STEP)
-    sampler.prepare()
-    return sampler
+        x = potential.network.model.initial[0]
+    transport = InProcess()
+    transport.seat(potential)
+    plan = Plan(
+        seed=0,
+        chains=chains,
+        length=Length(10**9).filled_in(),
+        sizes=potential.sizes,
+        prior=potential.prior,
+        statistics=potential.statistics,
+    )
+    chain = Chain(sampler, transport, plan)
+    chain.start(x.to(potential.device).repeat(chains, 1, 1), _STEP)
+    chain.prepare()
+    return lambda: chain.advance(chain.iteration + 1)
 
 
 def lenet(device: torch.device, turns: int) -> Iterator[Result]:
     load = Workload(lenet5(), images(60_000), device)
     potential, tenth = load.potential(), Workload(load.module, images(6000), device).potential()
-    fald = started(FALD(), potential)
-    x, inputs = fald.x[:, :1].clone(), tenth.data.examples.inputs
+    fald = stepping(FALD(), potential)
+    x, inputs = potential.network.model.initial[0].to(device)[None, None], tenth.data()[0]
     t = interleave(
         {
             "plain": load.plain(8),
-            "fald": fald.advance,
-            "grouped": started(FALD(), load.potential(engine="grouped")).advance,
-            "bfloat16": started(FALD(), load.potential(precision="bfloat16")).advance,
+            "fald": fald,
+            "grouped": stepping(FALD(), load.potential(engine="grouped")),
+            "bfloat16": stepping(FALD(), load.potential(precision="bfloat16")),
             "plain 0": load.plain(8, tau=0),
-            "fald 0": started(FALD(tau=0), potential).advance,
-            "vr": started(VRFALDStar(q_c=1e-12), potential).advance,
+            "fald 0": stepping(FALD(tau=0), potential),
+            "vr": stepping(VRFALDStar(q_c=1e-12), potential),
             "full": lambda: tenth.full_gradient(x),
-            "predict": lambda: tenth.predictor.outputs(x[0, 0], tenth.statistics[0], inputs),
-            "200": started(FALD(), load.potential(200)).advance,
-            "tenth": started(FALD(), tenth).advance,
+            "predict": lambda: tenth.network.outputs(x[0, 0], tenth.statistics[0], inputs),
+            "200": stepping(FALD(), load.potential(200)),
+            "tenth": stepping(FALD(), tenth),
             "all full": lambda: potential.full_gradient(x),
         },
         turns,
@@ -118,7 +134,7 @@ def libraries(device: torch.device, turns: int) -> Iterator[Result]:
     arguments = (load.module, *load.scaled(), 64, _STEP)
     t = interleave(
         {
-            "ours": started(SGLD(), load.potential()).advance,
+            "ours": stepping(SGLD(), load.potential()),
             "posteriors": baselines.posteriors_sgld(*arguments),
             "blackjax": baselines.blackjax_sgld(*arguments),
         },
@@ -134,8 +150,8 @@ def resnet(device: torch.device, turns: int) -> Iterator[Result]:
     t = interleave(
         {
             "plain": load.plain(16),
-            "fald": started(FALD(batch_size=16), potential).advance,
-            "bfloat16": started(FALD(batch_size=16), load.potential(precision="bfloat16")).advance,
+            "fald": stepping(FALD(batch_size=16), potential),
+            "bfloat16": stepping(FALD(batch_size=16), load.potential(precision="bfloat16")),
         },
         turns,
     )
@@ -150,7 +166,7 @@ def gaussian(device: torch.device, turns: int) -> Iterator[Result]:
     t = interleave(
         {
             "numpy": baselines.numpy_fald(means.numpy(), precisions.numpy(), _STEP),
-            "ours": started(FALD(), potential, chains=100).advance,
+            "ours": stepping(FALD(), potential, chains=100),
         },
         turns,
     )

@@ -113,7 +113,7 @@ def test_every_engine_gives_a_naive_loop_s_gradients_and_values(name, engine):
         random_clients(shape, (12, 3, 21), classes=2 if name == "two classes" else 3),
     )
     potential = network(module, clients, engine=engine)
-    x = potential.predictor.model.initial[0] + 0.02 * torch.randn(2, 3, potential.dimension)
+    x = potential.network.model.initial[0] + 0.02 * torch.randn(2, 3, potential.dimension)
     batch = potential.batches(0, 2, 10)(0)
     estimates, full, values = (
         potential.gradient(x, batch),
@@ -151,9 +151,9 @@ def test_the_kernels_for_narrower_vectors(capability, monkeypatch):
 def test_one_large_batch_is_cut_up_without_a_change():
     module, clients = mlp((2, 7), 3, (19, 5)), random_clients((2, 7), sizes=(100,))
     auto, loop = (network(module, clients, engine=name) for name in ("auto", "loop"))
-    x, batch = loop.predictor.model.initial[0][None, None], loop.batches(0, 1, 96)(0)
-    assert_near(auto.gradient(x, batch), loop.gradient(x, batch))
-    assert float(auto.loss[0]) == pytest.approx(float(loop.loss[0]), rel=1e-5)
+    x, batch = loop.network.model.initial[0][None, None], loop.batches(0, 1, 96)(0)
+    for found, wanted in zip(auto.estimate(x, batch), loop.estimate(x, batch), strict=True):
+        assert_near(found, wanted)
 
 
 def test_without_a_compiler_auto_falls_back(monkeypatch, caplog):
@@ -172,7 +172,7 @@ def test_bfloat16_rounds_the_pass_but_not_the_parameters():
     torch.manual_seed(0)
     module, clients = lenet5((1, 12, 12), 3), random_clients((1, 12, 12))
     full, rounded = (network(module, clients, precision=name) for name in ("full", "bfloat16"))
-    x = full.predictor.model.initial[0][None, None]
+    x = full.network.model.initial[0][None, None]
     exact, near = full.full_gradient(x), rounded.full_gradient(x)
     assert near.dtype == torch.float32
     assert 1e-5 < (near - exact).norm() / exact.norm() < 0.1

@@ -11,11 +11,18 @@ from torch import nn
 
 from fedlangevin import VRFALDStar
 from fedlangevin.data.images import PixelScale, crop_and_flip
-from fedlangevin.federation import Federation
 from fedlangevin.models import resnet20
-from fedlangevin.potentials.batches import uniform_subsets
-from fedlangevin.potentials.curvature import largest_curvature
-from tests.small_problems import network, random_clients, started, unequal_gaussians
+from fedlangevin.potentials.subsets import uniform_subsets
+from fedlangevin.samplers.curvature import largest_curvature
+from fedlangevin.samplers.normalisation import estimate_statistics
+from tests.small_problems import (
+    network,
+    plan_for,
+    random_clients,
+    serving,
+    started,
+    unequal_gaussians,
+)
 
 
 def augmented_resnet():
@@ -46,10 +53,12 @@ def test_every_subset_is_equally_likely():
 
 @pytest.mark.parametrize("make", [augmented_resnet, with_dropout])
 def test_the_two_gradients_cancel_exactly_at_x_equal_to_y(make):
-    sampler = started(VRFALDStar(step_size=1e-6, q_c=1e-12, batch_size=64), make(), chains=2)
-    assert torch.equal(sampler.gradient(sampler.batches(0)), sampler.c.expand_as(sampler.x))
+    chain = started(VRFALDStar(step_size=1e-6, q_c=1e-12, batch_size=64), make(), chains=2)
+    site, state = chain.clients.site, chain.clients.site.state
+    gradient, _ = site.sampler.local_gradient(state, site.potential, state.batches(0))
+    assert torch.equal(gradient, state.c.expand_as(state.x))
     # Each batch is all the data, so only the augmentation or the masks tell these apart.
-    first, second = (sampler.potential.gradient(sampler.x, sampler.batches(k)) for k in range(2))
+    first, second = (site.potential.gradient(state.x, state.batches(k)) for k in range(2))
     assert (first - second).norm() > 1e-3 * first.norm()
 
 
@@ -57,7 +66,7 @@ def test_the_full_gradient_does_not_depend_on_its_chunks(monkeypatch):
     whole, cut = augmented_resnet(), augmented_resnet()
     cut.engine.piece = 2
     monkeypatch.setattr(cut.engine, "capacity", lambda examples: 3)
-    x = whole.predictor.model.initial[0].repeat(2, 1, 1)
+    x = whole.network.model.initial[0].repeat(2, 1, 1)
     gradient = whole.full_gradient(x, seed=5)
     torch.testing.assert_close(cut.full_gradient(x, seed=5), gradient)
     assert not torch.allclose(whole.full_gradient(x, seed=6), gradient)
@@ -65,7 +74,7 @@ def test_the_full_gradient_does_not_depend_on_its_chunks(monkeypatch):
 
 def test_chunks_side_by_side_give_the_same_gradient_and_leave_torch_s_threads(monkeypatch):
     potential, before = augmented_resnet(), torch.get_num_threads()
-    x, batch = potential.predictor.model.initial[0].repeat(2, 1, 1), potential.batches(0, 2, 4)(0)
+    x, batch = potential.network.model.initial[0].repeat(2, 1, 1), potential.batches(0, 2, 4)(0)
     together = potential.gradient(x, batch)
     monkeypatch.setattr(potential.engine, "capacity", lambda examples: 1)
     torch.set_num_threads(3)
@@ -95,23 +104,27 @@ def test_federated_statistics_are_those_of_the_pooled_data():
     )
     clients = random_clients((2, 4, 4))
     potential = network(module, clients)
-    x = potential.predictor.model.initial[0]
-    statistics = potential.estimate_statistics(x[None, None], Federation(3), seed=0)
-    frozen = potential.predictor.outputs(x, statistics[0], clients.examples.inputs)
+    x = potential.network.model.initial[0]
+    statistics = estimate_statistics(serving(potential), x[None, None], potential.statistics, 0)
+    frozen = potential.network.outputs(x, statistics[0], clients.examples.inputs)
     torch.testing.assert_close(
         frozen.float(), module(clients.examples.inputs), atol=1e-4, rtol=1e-4
     )
 
 
+def curvature(potential, x):
+    return largest_curvature(serving(potential), plan_for(potential), x[None, None], 32)
+
+
 def test_power_iteration_finds_the_largest_curvature():
     gaussians = unequal_gaussians()
     exact = float(torch.linalg.eigvalsh(gaussians.precisions).max())
-    assert largest_curvature(gaussians, gaussians.mode[None, None], 1, 0) == pytest.approx(exact)
+    assert curvature(gaussians, gaussians.mode) == pytest.approx(exact)
     torch.manual_seed(0)
     module = nn.Sequential(nn.Linear(4, 6), nn.ReLU(), nn.Linear(6, 3))
     clients = random_clients((4,), sizes=(30,))
     potential = network(module, clients)
-    model, examples = potential.predictor.model, clients.examples
+    model, examples = potential.network.model, clients.examples
 
     def value(x):
         logits = torch.func.functional_call(module, model.parameters.unflatten(x), examples.inputs)
@@ -119,4 +132,4 @@ def test_power_iteration_finds_the_largest_curvature():
 
     x = model.initial[0]
     exact = float(torch.linalg.eigvalsh(torch.autograd.functional.hessian(value, x)).abs().max())
-    assert largest_curvature(potential, x[None, None], 32, 0) == pytest.approx(exact, rel=0.15)
+    assert curvature(potential, x) == pytest.approx(exact, rel=0.15)

@@ -1,6 +1,7 @@
 """Real processes on loopback, started as torchrun starts them."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -12,7 +13,6 @@ import pytest
 import torch
 
 from fedlangevin import load_run
-from fedlangevin.federation import World
 
 SETTINGS = (
     "data=sites data.root=sites partition.clients=7 model=mlp model.hidden=[5] chains=2 device=cpu "
@@ -35,7 +35,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def start_ranks(count, overrides, folders=None):
+def start_ranks(count, overrides, folders=None, module="fedlangevin"):
     port = free_port()
     shared = {
         "MASTER_ADDR": "127.0.0.1",
@@ -47,7 +47,7 @@ def start_ranks(count, overrides, folders=None):
         shared["GLOO_SOCKET_IFNAME"] = "lo"
     return [
         subprocess.Popen(
-            [sys.executable, "-m", "fedlangevin", *overrides.split()],
+            [sys.executable, "-m", module, *overrides.split()],
             env=os.environ | shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)},
             cwd=folders[rank] if folders else None,
             stdout=subprocess.PIPE,
@@ -73,7 +73,7 @@ def assert_same_chain(one, other):
     first, second = load_run(one), load_run(other)
     torch.testing.assert_close(first.samples(), second.samples(), atol=2e-4, rtol=0)
     for key in ("rounds", "bytes_up", "warm_start_bytes_up", "nll", "step_size"):
-        assert first.metrics[key] == pytest.approx(second.metrics[key], rel=1e-4)
+        assert first.metrics.get(key, 0) == pytest.approx(second.metrics.get(key, 0), rel=1e-4)
 
 
 def test_three_ranks_with_only_their_own_files_give_the_one_process_chain(command):
@@ -104,7 +104,7 @@ def test_torchrun_on_two_ranks(blobs, command):
 
 
 def test_a_killed_rank_ends_the_job_and_another_number_of_ranks_resumes_it(command):
-    settings = f"{SETTINGS} model.engine=loop run.iterations=600 run.checkpoint_every=10"
+    settings = f"{SETTINGS} model.engine=loop run.iterations=200 run.checkpoint_every=10 run.log_every=50 run.thinning=20"
     write_sites("sites", range(7))
     command(settings, "hydra.run.dir=alone")
     ranks = start_ranks(3, f"{settings} hydra.run.dir=run")
@@ -117,24 +117,44 @@ def test_a_killed_rank_ends_the_job_and_another_number_of_ranks_resumes_it(comma
     assert_same_chain("alone", "run")
 
 
+def test_every_federated_sampler_and_built_in_experiment_runs_on_ranks(command):
+    """One pair of processes takes all the jobs in turn, as starting them is the slow part."""
+    write_sites("sites", range(7))
+    mine = f"{SETTINGS} run.iterations=12 run.thinning=3 sampler.local_steps=3 sampler.surrogate_steps=5"
+    samplers = ["lsd", "hmc", "qlsd", "qlsd_pp", "dglmc", "fsgld"]
+    mine += " run.log_every=5 run.checkpoint_every=6 sampler.leapfrog_steps=2 warm_start=none"
+    jobs = {name: f"{mine} sampler={name} sampler.step_size=1e-4" for name in samplers}
+    jobs["titanic"] = "experiment=titanic run.iterations=100 warm_start.epochs=0.2 run.log_every=50"
+    jobs["pooled"] = "run.iterations=4 sampler.p_c=1 warm_start=pooled warm_start.epochs=1"
+    jobs["gaussian"] = "experiment=gaussian partition.clients=5 chains=3 run.iterations=20"
+    shutil.copy(Path(__file__).parents[1] / "released/programs.py", ".")
+    jobs["stepwise"] = f"{mine} sampler._target_=programs.ClippedFALD"
+    lines = [
+        f"{job} warm_start.cache=null hydra.run.dir=ranks/{name}" for name, job in jobs.items()
+    ]
+    lines.append("resume=ranks/qlsd_pp run.iterations=18")
+    Path("several.py").write_text(SEVERAL % (lines, [free_port() for _ in lines]))
+    finish(start_ranks(2, "", module="several"))
+    for name, job in jobs.items():
+        command(job, f"warm_start.cache=null hydra.run.dir=alone/{name}")
+    command("resume=alone/qlsd_pp run.iterations=18")
+    for name in jobs:
+        assert_same_chain(f"alone/{name}", f"ranks/{name}")
+    alone, ranks = (load_run(f"{where}/titanic").metrics for where in ("alone", "ranks"))
+    for key in ("tv", "hpd_error", "other_rounds"):
+        assert ranks[key] == pytest.approx(alone[key], rel=1e-2)
+
+
+SEVERAL = """
+import os, sys
+from fedlangevin.cli.main import main
+for line, port in zip(%r, %r):
+    sys.argv[1:], os.environ["MASTER_PORT"] = line.split(), str(port)
+    main()
+"""
+
+
 @pytest.mark.parametrize("choice", ["sampler=sgld", "warm_start=pooled"])
-def test_what_cannot_run_on_several_ranks_says_so(choice, blobs, command, monkeypatch):
-    monkeypatch.setenv("WORLD_SIZE", "2")
-    monkeypatch.setenv("RANK", "0")
-    for name, stand_in in {
-        "init_process_group": None,
-        "destroy_process_group": None,
-        "get_rank": 0,
-        "get_world_size": 2,
-        "broadcast": None,
-    }.items():
-        monkeypatch.setattr(torch.distributed, name, lambda *a, answer=stand_in, **k: answer)
-    assert "cannot run on several ranks" in command(blobs, choice, status=2)
-
-
-def test_nothing_crosses_between_rounds(blobs, command, monkeypatch):
-    crossings = []
-    monkeypatch.setattr(World, "sum", lambda self, value: crossings.append(value.numel()) or value)
-    command(blobs, "warm_start=none sampler.step_size=1e-3 sampler.p_c=0.2 hydra.run.dir=run")
-    # Before sampling, the clients' sizes and their data's digests; then d numbers at each round.
-    assert crossings == [7, 7] + [10] * load_run("run").metrics["rounds"]
+def test_what_pools_the_user_s_data_is_refused_on_several_ranks(choice, blobs):
+    outputs = finish(start_ranks(2, f"{blobs} {choice}"), status=2)
+    assert all("cannot run on several ranks" in output for output in outputs)

@@ -17,7 +17,7 @@ from fedlangevin import InputError, load_run
 from fedlangevin.cli.config import CONFIGS
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.samplers import Sampler
+from fedlangevin.samplers.chain import Chain
 
 SAMPLERS = sorted(path.stem for path in (CONFIGS / "sampler").glob("*.yaml"))
 
@@ -46,14 +46,17 @@ def signal_at(monkeypatch):
     """Send this process a signal during the n-th iteration from now, the warm start's included."""
 
     def arrange(n, number=signal.SIGTERM):
-        advance, calls = Sampler.advance, iter(range(1, 10**9))
+        advance, left = Chain.advance, [n]
 
-        def counted(sampler):
-            if next(calls) == n:
+        def counted(chain, limit):
+            first = chain.iteration
+            point = advance(chain, min(limit, first + left[0]) if left[0] > 0 else limit)
+            left[0] -= chain.iteration - first
+            if left[0] == 0:
                 os.kill(os.getpid(), number)
-            return advance(sampler)
+            return point
 
-        monkeypatch.setattr(Sampler, "advance", counted)
+        monkeypatch.setattr(Chain, "advance", counted)
 
     return arrange
 
@@ -127,7 +130,7 @@ def test_what_would_change_the_chain_is_refused_and_nothing_is_touched(blobs, co
     assert "cannot be lengthened" in command("resume=sgd run.iterations=90", status=2)
     assert "never overwritten" in command(blobs, "hydra.run.dir=run", status=2)
     assert "not a run folder" in command("resume=nowhere", status=2)
-    with RunFolder("run").locked():
+    with RunFolder("run").claimed(resume=True):
         assert "Another job" in command("resume=run run.iterations=90", status=2)
     data = dict(np.load("blobs.npz"))
     np.savez("moved.npz", **data)

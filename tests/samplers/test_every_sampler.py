@@ -4,6 +4,7 @@ import torch
 import fedlangevin as fl
 from fedlangevin.data.images import PixelScale
 from fedlangevin.models import lenet5, resnet20
+from fedlangevin.samplers.normalisation import estimate_statistics
 from fedlangevin.samplers.sgd import LocalSGD
 from tests.small_problems import draws, network, random_clients, started
 
@@ -53,10 +54,10 @@ def test_a_step_never_reads_the_device_nor_mixes_devices(make):
 
 
 def test_resnet_estimates_its_statistics_and_steps_on_the_meta_device():
-    sampler = started(SAMPLERS[1](), images_on("meta", resnet20, "auto"))
-    assert sampler.potential.estimate_statistics(sampler.x, sampler.federation, seed=0).is_meta
-    sampler.advance()
-    assert sampler.x.is_meta
+    chain = started(SAMPLERS[1](), images_on("meta", resnet20, "auto"))
+    assert estimate_statistics(chain.clients, chain.position(), chain.plan.statistics, 0).is_meta
+    chain.advance(1)
+    assert chain.position().is_meta
 
 
 @needs_cuda
@@ -72,6 +73,6 @@ def test_a_seed_fixes_the_chain_on_cuda(make):
 def test_cuda_gives_the_cpu_s_gradients(build):
     gradients = []
     for device in ("cpu", "cuda"):
-        sampler = started(SAMPLERS[0](), images_on(device, build))
-        gradients.append(sampler.gradient(sampler.batches(0)).cpu())
+        site = started(SAMPLERS[0](), images_on(device, build)).clients.site
+        gradients.append(site.potential.gradient(site.state.x, site.state.batches(0)).cpu())
     assert (gradients[0] - gradients[1]).norm() < 0.02 * gradients[0].norm()

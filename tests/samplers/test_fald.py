@@ -14,6 +14,7 @@ from tests.small_problems import (
     draws,
     errors_in_standard_errors,
     network,
+    points_of,
     random_clients,
     started,
     unequal_gaussians,
@@ -88,7 +89,7 @@ def test_one_client_that_always_communicates_is_sgld():
 
 def test_vr_fald_star_follows_the_algorithm_box_client_by_client():
     potential, h, tau, seed = unequal_gaussians(), 0.03, 0.3, 4
-    sampler = started(VRFALDStar(step_size=h, p_c=0.3, q_c=0.3, tau=tau), potential, seed=seed)
+    chain = started(VRFALDStar(step_size=h, p_c=0.3, q_c=0.3, tau=tau), potential, seed=seed)
     b, gamma, like = 3, 3 * h, potential.mode[None, None]
 
     def gradient(i, at):
@@ -107,20 +108,22 @@ def test_vr_fald_star_follows_the_algorithm_box_client_by_client():
         x = [x[i] - gamma * g[i] + math.sqrt(2 * gamma) * noise[i] for i in range(b)]
         if Stream(seed, "rounds").coin(k, 0.3):
             x, rounds = [sum(x) / b] * b, rounds + 1
-        sampler.advance()
-        torch.testing.assert_close(sampler.x[0], torch.stack(x))
+        chain.advance(k + 1)
+        torch.testing.assert_close(chain.position()[0], torch.stack(x))
     size = rounds * b * 2 * 8
-    assert sampler.federation.counts == {"rounds": rounds, "bytes_up": size, "bytes_down": size}
+    assert chain.traffic.counts() == {"rounds": rounds, "bytes_up": size, "bytes_down": size}
 
 
 def test_q_c_auto_is_the_share_of_the_data_in_one_iteration():
     potential = network(nn.Linear(4, 3), random_clients((4,), sizes=(9, 3, 14)))
-    sampler = started(VRFALDStar(step_size=1e-3, batch_size=4), potential)
-    assert sampler.summary() == {"q_c": (4 + 3 + 4) / 26}
+    chain = started(VRFALDStar(step_size=1e-3, batch_size=4), potential)
+    assert chain.sampler.summary() == {"q_c": (4 + 3 + 4) / 26}
 
 
 @pytest.mark.parametrize(("schedule", "factor"), [("polynomial", 1.5**-0.55), ("cyclical", 0.5)])
 def test_a_schedule_scales_the_local_step(schedule, factor):
     sampler = FALD(step_size=0.01, p_c=1, step_schedule=schedule, step_period=20)
-    draws(sampler, unequal_gaussians(), 1, 11)
-    assert sampler.optimizer.param_groups[0]["lr"] == pytest.approx(3 * 0.01 * factor)
+    points_of(chain := started(sampler, unequal_gaussians(), 1, 11))
+    assert chain.clients.site.state.optimizer.param_groups[0]["lr"] == pytest.approx(
+        3 * 0.01 * factor
+    )

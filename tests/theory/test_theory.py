@@ -20,6 +20,7 @@ from tests.small_problems import (
     errors_in_standard_errors,
     network,
     random_clients,
+    serving,
     unequal_gaussians,
 )
 
@@ -44,7 +45,9 @@ def test_fald_s_bias_grows_with_the_step_at_the_paper_s_size():
 
 def test_quadrature_against_a_plain_grid():
     examples = Examples(torch.tensor([[-1.0], [0.5], [2.0], [1.0]]), torch.tensor([0, 0, 1, 1]))
-    posterior = LogisticPosterior(network(Logistic((1,), 2), Clients(examples, (4,), range(1))))
+    posterior = LogisticPosterior(
+        serving(network(Logistic((1,), 2), Clients(examples, (4,), range(1))))
+    )
     grid = torch.cartesian_prod(*[torch.linspace(-5, 5, 301, dtype=torch.float64)] * 2)
     p = (grid[:, :1] * examples.inputs.T + grid[:, 1:]).sigmoid()
     weights = torch.where(examples.targets == 1, p, 1 - p).prod(1) * (-grid.square().sum(1)).exp()
@@ -62,9 +65,9 @@ def test_hmc_agrees_with_titanic_s_quadrature():
     potential = network(
         Logistic((3,), 2), Clients(titanic().train, (1000, 760), range(2)), prior_variance=1
     )
-    posterior = LogisticPosterior(potential)
+    posterior = LogisticPosterior(serving(potential))
     torch.testing.assert_close(
-        posterior.std, LogisticPosterior(potential, nodes=8).std, atol=1e-6, rtol=0
+        posterior.std, LogisticPosterior(serving(potential), nodes=8).std, atol=1e-6, rtol=0
     )
     points = draws(HMC(step_size=1e-3, leapfrog_steps=3), potential, 40, 350, 100)
     standardised = ((points - posterior.mean) / posterior.std).permute(2, 0, 1)[..., None]
@@ -74,7 +77,7 @@ def test_hmc_agrees_with_titanic_s_quadrature():
 def test_measured_constants_against_simulated_mini_batches():
     clients = random_clients((2,), sizes=(12, 30), classes=2)
     potential = network(Logistic((2,), 2).double(), clients)
-    constants, mode = measure(potential, batch_size=5), LogisticPosterior(potential).mode
+    constants, mode = measure(potential, batch_size=5), LogisticPosterior(serving(potential)).mode
     chains = 20_000
     x, batch = mode.repeat(chains, 1, 1), potential.batches(0, chains, 5)(0)
     estimates = potential.gradient(x, batch)

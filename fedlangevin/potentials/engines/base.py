@@ -1,15 +1,16 @@
 """What every engine does, and gradients by autograd for those that only define the outputs."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.potentials.engines.workers import for_each
-from fedlangevin.potentials.likelihoods import Likelihood
+from fedlangevin.potentials.likelihoods.base import Likelihood
 from fedlangevin.potentials.model import FlatModel
 
 _CPU_CHUNK_BYTES = 96 * 2**20
@@ -19,6 +20,18 @@ _LARGEST_PIECE = 256
 
 class UnsupportedError(Exception):
     """The engine cannot run this model; the message says why."""
+
+
+def refuse_patches(module: nn.Module) -> None:
+    """An engine that does not call the module knows a layer by its type, and by nothing else."""
+    hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+    for layer in module.modules():
+        if any(
+            getattr(layer, name) or getattr(nn.modules.module, f"_global{name}") for name in hooks
+        ):
+            raise UnsupportedError("it would leave out the model's hooks")
+        if any(callable(getattr(type(layer), name, None)) for name in vars(layer)):
+            raise UnsupportedError(f"a {type(layer).__name__} has had a method replaced")
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,8 @@ class Engine:
     def __init__(self, task: Task) -> None:
         self.task, self.model, self.is_random = task, task.model, task.is_random
         self._in_bfloat16 = task.precision == "bfloat16"
+        # A pass swaps its tensors into the one module, and switches its layers' modes.
+        self._one_pass = threading.Lock()
         self._chunk_bytes = _CPU_CHUNK_BYTES
         if task.device.type == "cuda":
             self._chunk_bytes = torch.cuda.get_device_properties(task.device).total_memory // 16
@@ -65,7 +80,7 @@ class Engine:
 
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
         """The outputs with dropout off."""
-        with self.model.evaluating():
+        with self._one_pass, self.model.evaluating():
             return self._run(self.model.tensors(x.contiguous(), statistics), inputs)
 
     def gradient(

@@ -1,6 +1,7 @@
 """The fastest engine that gives a model's own answers."""
 
 import logging
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,24 +13,42 @@ from fedlangevin.potentials.engines.closed_form import ClosedFormEngine
 from fedlangevin.potentials.engines.compiled import CompiledEngine
 from fedlangevin.potentials.engines.functional import LoopEngine, VmapEngine
 from fedlangevin.potentials.engines.grouped import GroupedEngine
-from fedlangevin.potentials.likelihoods import Likelihood
+from fedlangevin.potentials.likelihoods.base import Likelihood
 from fedlangevin.potentials.model import FlatModel
+from fedlangevin.settings import Settings, one_of, setting
 
 log = logging.getLogger(__name__)
 
 _FASTEST_FIRST = (ClosedFormEngine, CompiledEngine, GroupedEngine, VmapEngine, LoopEngine)
 
 
+@dataclass(frozen=True)
+class Computing(Settings):
+    """How the passes through a model are made."""
+
+    section = "model"
+
+    engine: str = setting(
+        "auto",
+        one_of("auto", "loop", "vmap", "grouped", "compiled", "closed_form"),
+        "[How gradients are batched](performance.md#engines)",
+    )
+    precision: str = setting(
+        "full",
+        one_of("full", "bfloat16"),
+        "`bfloat16` rounds the passes; parameters, noise and updates keep their type",
+    )
+
+
 def choose_engine(
-    name: str,
+    computing: Computing,
     model: FlatModel,
     likelihood: Likelihood,
     probe: tuple[Tensor, Tensor | None],
-    precision: str,
     device: torch.device,
 ) -> Engine:
     """The choice follows from the model and the device, never from a timing."""
-    inputs, targets = probe
+    (inputs, targets), name, precision = probe, computing.engine, computing.precision
     outputs, is_random, example_bytes = model.try_on(inputs)
     task = Task(
         model, likelihood, inputs, outputs.shape[1:], example_bytes, is_random, precision, device

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from fedlangevin.models.linear import Logistic
 from fedlangevin.potentials.batches import Batch
-from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError
-from fedlangevin.potentials.likelihoods import Categorical
+from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError, refuse_patches
 
 
 class ClosedFormEngine(Engine):
@@ -16,8 +15,11 @@ class ClosedFormEngine(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         module = task.model.module
-        if type(module) is not Logistic or not isinstance(task.likelihood, Categorical):
-            raise UnsupportedError("it is for the built-in logistic model only")
+        if type(module) is not Logistic or task.likelihood.formula != "cross_entropy":
+            raise UnsupportedError("it is for the built-in logistic model and likelihood only")
+        refuse_patches(module)
+        if list(task.model.parameters.shapes) != ["weight", "bias"]:
+            raise UnsupportedError("a weight or a bias is frozen or missing")
         self._logits = module.out_features
 
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:

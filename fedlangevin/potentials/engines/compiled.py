@@ -17,7 +17,6 @@ from fedlangevin.potentials.batches import Batch
 from fedlangevin.potentials.engines import compiler
 from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError
 from fedlangevin.potentials.engines.tracing import Layer, trace
-from fedlangevin.potentials.likelihoods import Categorical
 
 # Beyond these, the weights outgrow a core's cache, and torch's own kernels do as well.
 _MOST_PARAMETERS = 500_000
@@ -50,8 +49,8 @@ class CompiledEngine(Engine):
         super().__init__(task)
         if (task.device.type, task.model.dtype, task.precision) != ("cpu", torch.float32, "full"):
             raise UnsupportedError("it runs in float32 on a CPU only")
-        if not isinstance(task.likelihood, Categorical):
-            raise UnsupportedError("it has only the categorical likelihood")
+        if task.likelihood.formula != "cross_entropy":
+            raise UnsupportedError("it has only the plain categorical likelihood")
         if task.model.parameters.size > _MOST_PARAMETERS:
             raise UnsupportedError("the model is too large to gain from it")
         layers = trace(task)
@@ -127,7 +126,10 @@ class CompiledEngine(Engine):
         return kernels
 
     def _kernel(self, name: str, layer: nn.Conv2d | nn.Linear, *sizes: int | str) -> str:
-        offsets = {id(self.model.own[key]): at for key, at in self.model.parameters.offsets.items()}
+        offsets = {
+            id(self.model.named_tensors[key]): at
+            for key, at in self.model.parameters.offsets.items()
+        }
         if id(layer.weight) not in offsets or id(layer.bias) not in offsets:
             raise UnsupportedError("a weight or a bias is frozen or missing")
         arguments = (*sizes, offsets[id(layer.weight)], offsets[id(layer.bias)])

@@ -17,9 +17,9 @@ class LoopEngine(Engine):
         return 1
 
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        own = {name: tensor[0] for name, tensor in tensors.items()}
+        first = {name: tensor[0] for name, tensor in tensors.items()}
         # A copy, as the module may write to its input and a batch may be used twice.
-        return torch.func.functional_call(self.model.module, own, inputs[0].clone())[None]
+        return torch.func.functional_call(self.model.module, first, inputs[0].clone())[None]
 
     def _differentiate(self, x: Tensor, statistics: Tensor, batch: Batch, out: Tensor) -> Tensor:
         if batch.dropout_seeds is not None:
@@ -37,7 +37,7 @@ class VmapEngine(Engine):
     name = "vmap"
 
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        def one_group(own: dict[str, Tensor], examples: Tensor) -> Tensor:
-            return torch.func.functional_call(self.model.module, own, examples)
+        def one_group(group: dict[str, Tensor], examples: Tensor) -> Tensor:
+            return torch.func.functional_call(self.model.module, group, examples)
 
         return torch.vmap(one_group)(tensors, inputs.clone())

@@ -41,10 +41,10 @@ class GroupedEngine(Engine):
 
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
         groups = len(inputs)
-        varying = {id(self.model.own[name]): tensor for name, tensor in tensors.items()}
+        varying = {id(self.model.named_tensors[name]): tensor for name, tensor in tensors.items()}
 
-        def lookup(own: Tensor) -> Tensor:
-            return varying[id(own)] if id(own) in varying else own.expand(groups, *own.shape)
+        def lookup(held: Tensor) -> Tensor:
+            return varying[id(held)] if id(held) in varying else held.expand(groups, *held.shape)
 
         if inputs.ndim == 5:
             inputs = inputs.permute(1, 3, 4, 0, 2).flatten(3).contiguous().permute(0, 3, 1, 2)

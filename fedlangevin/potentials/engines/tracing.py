@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
 
-from fedlangevin.potentials.engines.base import Task, UnsupportedError
+from fedlangevin.potentials.engines.base import Task, UnsupportedError, refuse_patches
 
 
 class Add(nn.Module):
@@ -41,9 +41,7 @@ _RESHAPES = (torch.flatten, torch.reshape, "flatten", "reshape", "view")
 def trace(task: Task) -> list[Layer]:
     """The layers in order of execution. The first stands for the input; the last is the output."""
     module = task.model.module
-    hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    if any(getattr(layer, name) for layer in module.modules() for name in hooks):
-        raise UnsupportedError("a trace would leave out the model's hooks")
+    refuse_patches(module)
     graph = fx.Tracer().trace(module)
     interpreter = fx.Interpreter(module, garbage_collect_values=False, graph=graph)
     with torch.no_grad():
@@ -55,6 +53,9 @@ def trace(task: Task) -> list[Layer]:
             sources = tuple(layers[a] for a in node.args if isinstance(a, fx.Node) and a in layers)
             shape = tuple(value.shape[1:])
             layers[node] = Layer(_as_module(module, node, sources, shape), sources, shape)
+            overwrites = getattr(layers[node].module, "inplace", False)
+            if overwrites and len(node.all_input_nodes[0].users) > 1:
+                raise UnsupportedError(f"{node.name!r} overwrites what another layer reads")
     return list(layers.values())
 
 
@@ -69,6 +70,7 @@ def _as_module(
         return _AS_MODULE[node.target](*node.args[1:], **node.kwargs)
     if node.target in _RESHAPES and len(shape) == 1:
         return nn.Flatten()
-    if node.target in (operator.add, torch.add) and [s.shape for s in sources] == [shape, shape]:
+    is_sum = node.target in (operator.add, torch.add) and not node.kwargs
+    if is_sum and [source.shape for source in sources] == [shape, shape]:
         return Add()
     raise UnsupportedError(f"it has no form for {node.name!r}")

@@ -1,12 +1,12 @@
 """What a run asks of the judge of its draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from torch import Tensor
 
-from fedlangevin.runs.storage.files import Tensors
+from fedlangevin.records import Tensors
 
 
 class Evaluator(ABC):
@@ -43,4 +43,7 @@ class Evaluator(ABC):
     def save(self) -> tuple[Tensors, Any]: ...
 
     @abstractmethod
-    def restore(self, tensors: Tensors, numbers: Any) -> None: ...
+    def restore(
+        self, tensors: Tensors, numbers: Any, draws: Iterable[tuple[Tensor, Tensor]]
+    ) -> None:
+        """`draws` are those that it had seen, with their statistics."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedlangevin.errors import InputError
 from fedlangevin.runs.storage.draws import Draws
-from fedlangevin.samplers import SGD, Sampler
+from fedlangevin.samplers import Sampler
 
 log = logging.getLogger(__name__)
 
@@ -79,8 +79,7 @@ def worst_of(values: np.ndarray) -> dict[str, float]:
 
 
 def warn_if_unconverged(sampler: Sampler, metrics: dict[str, Any]) -> None:
-    """SGD makes no claim to sample."""
-    if not isinstance(sampler, SGD) and (text := warning(metrics)):
+    if not sampler.is_optimiser and (text := warning(metrics)):
         log.warning("%s", text)
 
 

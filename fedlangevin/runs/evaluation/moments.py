@@ -9,8 +9,8 @@ from torch import Tensor
 
 from fedlangevin.metrics.distributions import gaussian_w2
 from fedlangevin.potentials.gaussian import GaussianPotential
+from fedlangevin.records import Tensors, prefixed
 from fedlangevin.runs.evaluation.base import Evaluator
-from fedlangevin.runs.storage.files import Tensors, prefixed
 
 
 class MomentEvaluator(Evaluator):
@@ -30,8 +30,7 @@ class MomentEvaluator(Evaluator):
         self._rounds += 1
 
     def add(self, x: Tensor, statistics: Tensor) -> Tensors:
-        whole = self.potential.pooled()
-        return {"potential": whole.value(x[:, None]).flatten().cpu()}
+        return {"potential": self.potential.pooled().value(x[:, None]).flatten().cpu()}
 
     def curves(self) -> dict[str, float]:
         return prefixed("average/", self._scores()) if self._rounds else {}
@@ -56,7 +55,7 @@ class MomentEvaluator(Evaluator):
     def save(self) -> tuple[Tensors, Any]:
         return self._sums, self._rounds
 
-    def restore(self, tensors: Tensors, numbers: Any) -> None:
+    def restore(self, tensors: Tensors, numbers: Any, draws: object) -> None:
         self._sums = {name: tensor.to(self.potential.device) for name, tensor in tensors.items()}
         self._rounds = numbers
 

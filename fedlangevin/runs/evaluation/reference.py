@@ -14,10 +14,10 @@ from fedlangevin.data.numbers import read_matrix
 from fedlangevin.errors import InputError
 from fedlangevin.metrics import accuracy, agreement, total_variation
 from fedlangevin.metrics.distributions import empirical_w2, hpd_threshold
-from fedlangevin.potentials.network import NetworkPotential
 from fedlangevin.randomness import generator
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.theory.quadrature import LogisticPosterior
+from fedlangevin.transports.base import Transport
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +56,8 @@ class Reference:
         }
 
 
-def exact_reference(potential: NetworkPotential, test: Examples) -> Reference:
-    posterior = LogisticPosterior(potential)
+def exact_reference(clients: Transport, test: Examples) -> Reference:
+    posterior = LogisticPosterior(clients)
     draws, potentials = posterior.sample(_EXACT_DRAWS, generator(0, "exact"))
     return Reference(posterior.predict(test.inputs), draws, potentials, posterior.std)
 

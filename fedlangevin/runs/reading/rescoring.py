@@ -12,6 +12,7 @@ from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.metrics.classification import scores_under_shares
 from fedlangevin.metrics.uncertainty import auroc
+from fedlangevin.records import prefixed
 from fedlangevin.report.tables import write_csv
 from fedlangevin.runs.evaluation.predictions import scores_against
 from fedlangevin.runs.evaluation.reference import read_reference
@@ -30,7 +31,7 @@ def rescore(
     output: Path,
 ) -> dict[str, Any]:
     """Write the scores, and what they are made of, into `output`."""
-    classes, likelihood = stored.record["classes"], stored.predictor.likelihood
+    classes, likelihood = stored.record["classes"], stored.network.likelihood
     if classes is None and (reference is not None or unfamiliar is not None):
         raise InputError("A reference and an unfamiliar set are for classifiers: leave them out.")
     compared = None if reference is None else read_reference(reference, test, len(classes))
@@ -38,7 +39,7 @@ def rescore(
     start = stored.warm_start(test.inputs, test.targets)
     metrics = scores_against(average, compared)
     metrics["draws"] = average.count // stored.record["config"]["chains"]
-    metrics |= files.prefixed("warm_start_", scores_against(start, compared))
+    metrics |= prefixed("warm_start_", scores_against(start, compared))
     output.mkdir(parents=True, exist_ok=True)
     files.write_array(output / "predictions.npy", average.prediction().numpy())
     if classes is not None:
@@ -48,17 +49,20 @@ def rescore(
             sets["unfamiliar"] = likelihood.uncertainty(stored.average(unfamiliar).averages())
             metrics |= _separation(sets["test"], sets["unfamiliar"])
             starts = start, stored.warm_start(unfamiliar)
-            before = (likelihood.uncertainty(own.averages()) for own in starts)
-            metrics |= files.prefixed("warm_start_", _separation(*before))
+            before = (likelihood.uncertainty(start.averages()) for start in starts)
+            metrics |= prefixed("warm_start_", _separation(*before))
         files.write_json(output / "entropy.json", _histograms(sets, len(classes)))
-        write_csv(_by_client(stored, average.prediction(), test.targets), output / "clients.csv")
+        write_csv(
+            _by_client(stored, average.prediction(), test.targets.flatten().long()),
+            output / "clients.csv",
+        )
     files.write_json(output / "metrics.json", metrics)
     return metrics
 
 
 def predictions_table(stored: StoredPosterior, inputs: Tensor) -> pd.DataFrame:
     """A row for each input: the prediction and its uncertainty."""
-    parts = stored.predictor.likelihood.uncertainty(stored.average(inputs).averages())
+    parts = stored.network.likelihood.uncertainty(stored.average(inputs).averages())
     columns: dict[str, Any] = {}
     if (classes := stored.record["classes"]) is not None:
         probabilities = parts.pop("probabilities")
@@ -85,7 +89,7 @@ def _separation(familiar: dict[str, Tensor], unfamiliar: dict[str, Tensor]) -> d
 
 def _histograms(sets: dict[str, dict[str, Tensor]], classes: int) -> dict[str, list[float]]:
     edges = torch.linspace(0, math.log(classes) + 1e-9, _HISTOGRAM_BINS + 1, dtype=torch.float64)
-    counts = {name: torch.histogram(own["entropy"], edges).hist for name, own in sets.items()}
+    counts = {name: torch.histogram(parts["entropy"], edges).hist for name, parts in sets.items()}
     return {"edges": edges.tolist()} | {name: (c / c.sum()).tolist() for name, c in counts.items()}
 
 

@@ -10,8 +10,9 @@ from fedlangevin.data import encoding
 from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.models import Linear, Logistic
+from fedlangevin.potentials.likelihoods import LikelihoodLike
 from fedlangevin.runs.evaluation import diagnostics
-from fedlangevin.runs.reading.stored import LikelihoodLike, StoredPosterior
+from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage.folder import RunFolder
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class Run:
 
         For regression: `mean`, `epistemic_std` (between draws) and `std` (with the noise).
         """
-        return self._stored.predictor.likelihood.uncertainty(
+        return self._stored.network.likelihood.uncertainty(
             self._stored.average(self._stored.encode(inputs)).averages()
         )
 
@@ -92,13 +93,13 @@ class Run:
         x, statistics = next(
             d for index, d in enumerate(self._stored.draws()) if index == draw % draws
         )
-        return self._stored.predictor.model.state_dict(x[chain], statistics[chain])
+        return self._stored.network.model.state_dict(x[chain], statistics[chain])
 
     def coefficients(self, level: float = 0.95) -> "pandas.DataFrame":
         """A linear model's coefficients by name, with their central credible intervals."""
         from fedlangevin.report.coefficients import coefficient_table
 
-        module = self._stored.predictor.model.module
+        module = self._stored.network.model.module
         if not isinstance(module, Linear):
             raise InputError("Only model=logistic and model=linear have named coefficients.")
         outputs = self.classes or [f"y{index}" for index in range(module.out_features)]

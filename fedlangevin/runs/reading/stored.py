@@ -1,6 +1,7 @@
 """A run folder's draws, with the model that turns them into predictions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +14,15 @@ from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.models import specification
 from fedlangevin.potentials import likelihoods
-from fedlangevin.potentials.predictor import ModelAverage, Predictor
+from fedlangevin.potentials.average import ModelAverage
+from fedlangevin.potentials.engines.choice import Computing
+from fedlangevin.potentials.likelihoods import LikelihoodLike
+from fedlangevin.potentials.likelihoods.custom import Custom
+from fedlangevin.potentials.network import Network
 from fedlangevin.randomness import seeded_globally
+from fedlangevin.records import Tensors, under
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
-
-LikelihoodLike = likelihoods.Likelihood | Callable[[Tensor, Tensor], Tensor]
 
 
 class StoredPosterior:
@@ -44,29 +48,35 @@ class StoredPosterior:
             raise InputError("This run sampled Gaussian clients: it has draws, but no model.")
         return encodings.from_json(self.record["encoding"])
 
+    @property
+    def network(self) -> Network:
+        # Building one borrows the global generator, which threads must do in turn.
+        with seeded_globally(0):
+            return self._network
+
     @cached_property
-    def predictor(self) -> Predictor:
-        record, blank = self.record, self.encoding.blank()
-        likelihood = self._likelihood or likelihoods.from_json(record["likelihood"])
-        predictor = Predictor(
-            self._module if self._module is not None else self._build_module(),
-            likelihoods.as_likelihood(likelihood),
-            blank,
+    def _network(self) -> Network:
+        record, described = self.record, self.record.get("likelihood", {})
+        network = Network(
+            inputs=self.encoding.blank(),
+            module=self._module if self._module is not None else self._build_module(),
+            likelihood=likelihoods.from_json(described, self._likelihood),
             pixels=self.encoding.pixels,
-            engine=_portable(record["engine"]),
-            precision=record["precision"],
+            computing=Computing(_portable(record["engine"]), record["precision"]),
             device=choose_device(self._device),
         )
-        shapes = predictor.model.parameters.to_json()
+        if isinstance(network.likelihood, Custom) and self._likelihood and "link" not in described:
+            # The folder does not say whether the function classifies: try it on class numbers.
+            with suppress(InputError):
+                network.suit_likelihood(torch.tensor([0, 1]))
+        shapes = network.model.parameters.to_json()
         if list(shapes.items()) != list(record["parameters"].items()):
             raise InputError(
                 "This model's trainable parameters differ from those that the run sampled: "
                 "build it as before, and freeze the same parts."
             )
-        predictor.model.load_fixed(
-            files.under("fixed.", files.read_tensors(self.folder.start_file)[0])
-        )
-        return predictor
+        network.model.load_fixed(under("fixed.", files.read_tensors(self.folder.start_file)[0]))
+        return network
 
     def _build_module(self) -> nn.Module:
         described = self.record["config"]["model"]
@@ -81,8 +91,7 @@ class StoredPosterior:
                 f"This run's model is {', '.join(sorted(foreign))}, which is imported only if you "
                 "ask: pass model=... or trust=True to load_run, or --trust on the command line."
             )
-        with seeded_globally(0):
-            return specification.build_model(described, self.encoding.shape, self.record["classes"])
+        return specification.build_model(described, self.encoding.shape, self.record["classes"])
 
     def encode(self, inputs: Any) -> Tensor:
         encoded = self.encoding.encode(inputs)
@@ -91,8 +100,8 @@ class StoredPosterior:
 
     def average(self, inputs: Tensor, targets: Tensor | None = None) -> ModelAverage:
         if targets is not None:
-            self.predictor.check_targets(targets)
-        average = ModelAverage(self.predictor, inputs, targets)
+            self.network.check_targets(targets)
+        average = ModelAverage(self.network, inputs, targets)
         for x, statistics in self.draws():
             average.add(x, statistics)
         return average
@@ -100,17 +109,17 @@ class StoredPosterior:
     def warm_start(self, inputs: Tensor, targets: Tensor | None = None) -> ModelAverage:
         """Like `average`, over the chains' starting points instead of their draws."""
         start, _ = files.read_tensors(self.folder.start_file)
-        average = ModelAverage(self.predictor, inputs, targets)
+        average = ModelAverage(self.network, inputs, targets)
         average.add(start["x"], start["statistics"])
         return average
 
-    def _shards(self) -> Iterator[tuple[files.Tensors, Tensor]]:
+    def _shards(self) -> Iterator[tuple[Tensors, Tensor]]:
         found = False
         for shard in self.folder.draws.shards(at_least=self._expected_draws()):
-            kept = shard["iteration"][0] > self._burn_in
-            if kept.any():
+            is_after_burn_in = shard["iteration"][0] > self._burn_in
+            if is_after_burn_in.any():
                 found = True
-                yield shard, kept
+                yield shard, is_after_burn_in
         if not found:
             remedy = "lower the burn-in" if self._burn_in else f"the run is {self.record['status']}"
             raise InputError(
@@ -121,12 +130,14 @@ class StoredPosterior:
         return self.folder.metrics().get("draws", 0) if self.record["status"] == "finished" else 0
 
     def draws(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for shard, kept in self._shards():
-            for x in shard["x"][:, kept].unbind(1):
+        for shard, is_after_burn_in in self._shards():
+            for x in shard["x"][:, is_after_burn_in].unbind(1):
                 yield x, shard["statistics"]
 
     def read(self, name: str) -> Tensor:
-        return torch.cat([shard[name][:, kept] for shard, kept in self._shards()], 1)
+        return torch.cat(
+            [shard[name][:, is_after_burn_in] for shard, is_after_burn_in in self._shards()], 1
+        )
 
 
 def _portable(engine: str) -> str:

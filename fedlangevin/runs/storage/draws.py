@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.errors import InputError
+from fedlangevin.records import Tensors
 from fedlangevin.runs.storage import files
 
 _SHARD_BYTES = 2**17
@@ -25,9 +26,9 @@ class Draws:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.count = 0
-        self._waiting: list[files.Tensors] = []
+        self._waiting: list[Tensors] = []
 
-    def append(self, iteration: int, x: Tensor, statistics: Tensor, traces: files.Tensors) -> None:
+    def append(self, iteration: int, x: Tensor, statistics: Tensor, traces: Tensors) -> None:
         draw = {"x": x.to("cpu", copy=True), "iteration": torch.tensor([iteration]), **traces}
         self._waiting.append(draw)
         self._statistics = statistics
@@ -41,7 +42,7 @@ class Draws:
         shard = {key: torch.stack([d[key] for d in self._waiting], 1) for key in self._waiting[0]}
         self.folder.mkdir(exist_ok=True)
         path = self.folder / f"{self.count - len(self._waiting):09d}.safetensors"
-        files.write_atomically(path, files.pack(shard | {"statistics": self._statistics}))
+        files.write_tensors(path, shard | {"statistics": self._statistics})
         self._waiting = []
 
     def rewind(self, count: int) -> None:
@@ -53,7 +54,7 @@ class Draws:
         for _ in self.shards(at_least=count):
             pass
 
-    def shards(self, at_least: int = 0) -> Iterator[files.Tensors]:
+    def shards(self, at_least: int = 0) -> Iterator[Tensors]:
         seen = 0
         for path in self._paths():
             if int(path.stem) != seen:
@@ -64,10 +65,14 @@ class Draws:
         if seen < at_least:
             raise self._missing(seen)
 
+    def each(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Every draw, `[chains, d]`, with its statistics."""
+        return ((x, shard["statistics"]) for shard in self.shards() for x in shard["x"].unbind(1))
+
     def read(self, name: str) -> Tensor:
         return torch.cat([shard[name] for shard in self.shards()], 1)
 
-    def last_shard(self) -> files.Tensors:
+    def last_shard(self) -> Tensors:
         if not (paths := self._paths()):
             raise InputError(f"{self.folder.parent} has no draws yet: let that run go on first.")
         return files.read_tensors(paths[-1], _REMEDY)[0]

@@ -8,13 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.torch
 from safetensors import SafetensorError
-from torch import Tensor
 
 from fedlangevin.errors import InputError, first_line
-
-Tensors = dict[str, Tensor]
+from fedlangevin.records import Tensors, pack, unpack
 
 
 class DamagedFileError(InputError):
@@ -62,16 +59,8 @@ def write_array(path: Path, array: np.ndarray) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def pack(tensors: Tensors, numbers: Any = None) -> bytes:
-    """Safetensors, with `numbers` as JSON in its header."""
-    own = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    return safetensors.torch.save(own, {"numbers": json.dumps(numbers)})
-
-
-def unpack(content: bytes) -> tuple[Tensors, Any]:
-    tensors = safetensors.torch.load(content)
-    header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-    return tensors, json.loads(header.get("__metadata__", {}).get("numbers", "null"))
+def write_tensors(path: Path, tensors: Tensors, numbers: Any = None) -> None:
+    write_atomically(path, pack(tensors, numbers))
 
 
 def read_tensors(path: Path, remedy: str = "Restore it from a copy.") -> tuple[Tensors, Any]:
@@ -79,12 +68,3 @@ def read_tensors(path: Path, remedy: str = "Restore it from a copy.") -> tuple[T
         return unpack(path.read_bytes())
     except (OSError, ValueError, SafetensorError) as error:
         raise DamagedFileError(path, error, remedy) from error
-
-
-def prefixed(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
-    return {prefix + name: value for name, value in values.items()}
-
-
-def under(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `prefixed`."""
-    return {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}

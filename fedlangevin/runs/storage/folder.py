@@ -35,8 +35,11 @@ class RunFolder:
         return self.record_file.exists()
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The operating system frees the lock when the process ends, however it ends."""
+    def claimed(self, resume: bool) -> Iterator[dict[str, Any] | None]:
+        """Lock the folder, and give the record of the run to `resume` in it, if there is one.
+
+        The operating system frees the lock when the process ends, however it ends.
+        """
         self.path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.path / ".lock")
         try:
@@ -46,20 +49,29 @@ class RunFolder:
                 f"Another job is writing to {self.path}. Wait for it, or choose another folder."
             ) from None
         try:
-            yield
+            if resume and self.holds_run():
+                yield self.record()
+            else:
+                self._refuse_to_overwrite()
+                yield None
         finally:
             if not self.holds_run():  # A refused job leaves its folder empty.
                 Path(lock.lock_file).unlink(missing_ok=True)
             lock.release()
 
-    def refuse_to_overwrite(self) -> None:
+    def _refuse_to_overwrite(self) -> None:
         if self.holds_run():
             raise InputError(
                 f"{self.path} already holds a run, which is never overwritten. "
                 "Resume it, or choose another folder."
             )
-        own = (self.metrics_file, self.predictions_file, self.history_file, self.checkpoint_file)
-        for path in (*own, self.config_file, self.draws.folder):
+        written = (
+            self.metrics_file,
+            self.predictions_file,
+            self.history_file,
+            self.checkpoint_file,
+        )
+        for path in (*written, self.config_file, self.draws.folder):
             if path.exists():
                 raise InputError(f"A run would overwrite {path}: choose another folder.")
 

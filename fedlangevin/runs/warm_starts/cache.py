@@ -11,13 +11,12 @@ import filelock
 from torch import Tensor
 
 from fedlangevin.data.dataset import digest
-from fedlangevin.federation import World
-from fedlangevin.potentials.likelihoods import Custom
-from fedlangevin.potentials.network import NetworkPotential
-from fedlangevin.potentials.predictor import Predictor
+from fedlangevin.potentials.network import Network
 from fedlangevin.randomness import derive
+from fedlangevin.runs.identity import behaviour
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.signals import StopRequest
+from fedlangevin.transports.base import Traffic
 
 log = logging.getLogger(__name__)
 
@@ -27,50 +26,50 @@ _LIBRARIES = ("torch", "pytorchcv", "fedlangevin")
 
 
 def key(recipe: object, problem: Problem, initial: Tensor, seed: int) -> int:
-    description, potential = problem.description, problem.potential
+    facts = problem.facts
     parts = [
         _TRAINING_VERSION,
         recipe,
         seed,
         digest(initial),
-        potential.prior_precision,
-        potential.device.type,
-        description["fingerprints"]["train"],
-        *map(description.get, ("engine", "precision", "likelihood", "encoding", "augment")),
+        problem.plan.prior.precision,
+        initial.device.type,
+        facts["fingerprints"]["train"],
+        *map(facts.get, ("engine", "precision", "likelihood", "encoding", "augment")),
     ]
-    if isinstance(potential, NetworkPotential):
-        parts += _of_model(potential.predictor)
+    if problem.network is not None:
+        parts += _of_network(problem.network, problem, initial)
     return derive(*parts)
 
 
-def _of_model(predictor: Predictor) -> list[object]:
+def _of_network(network: Network, problem: Problem, initial: Tensor) -> list[object]:
     """A library's layers print their settings. The user's own are known by code and behaviour."""
-    layers = list(predictor.model.module.modules())
+    layers = list(network.model.module.modules())
     kinds = dict.fromkeys(type(layer).__name__ for layer in layers)
-    parts: list[object] = [layers[0], digest(*predictor.model.fixed_state().values()), *kinds]
-    own: list[Any] = [x for x in layers if type(x).__module__.split(".")[0] not in _LIBRARIES]
-    if isinstance(predictor.likelihood, Custom):
-        own.append(predictor.likelihood.function)
-    if predictor.engine.is_random:
+    parts: list[object] = [layers[0], digest(*network.model.fixed_state().values()), *kinds]
+    likelihood = getattr(network.likelihood, "function", network.likelihood)
+    users: list[Any] = [
+        thing
+        for thing in (*layers, likelihood)
+        if type(thing).__module__.split(".")[0] not in _LIBRARIES
+    ]
+    if network.engine.is_random:
         parts += [layer.training for layer in layers]
-    elif own:
-        parts.append(f"{predictor.probe_loss():.5g}")
-    for thing in own:
-        plain = bool | int | float | str
-        parts.append(
-            {k: v for k, v in getattr(thing, "__dict__", {}).items() if isinstance(v, plain)}
-        )
+    if users or likelihood is not network.likelihood:
+        with problem.transport.charging(Traffic()):
+            losses = behaviour(problem.transport, initial[0], problem.plan.statistics)
+        parts += [f"{loss:.4g}" for loss in losses.flatten().tolist()]
+    for thing in users:
+        attributes = getattr(thing, "__dict__", {}).items()
+        parts.append({k: v for k, v in attributes if isinstance(v, bool | int | float | str)})
         with contextlib.suppress(OSError, TypeError):
             parts.append(inspect.getsource(thing if inspect.isfunction(thing) else type(thing)))
     return parts
 
 
 @contextlib.contextmanager
-def turn_to_train(path: Path, world: World, stop: StopRequest) -> Iterator[None]:
+def turn_to_train(path: Path, stop: StopRequest) -> Iterator[None]:
     """Of the jobs that want one warm start, the first trains it and the others wait."""
-    if not world.is_server:
-        yield
-        return
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(path.with_suffix(".lock"))
     waiting = False

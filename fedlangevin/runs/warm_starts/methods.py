@@ -10,10 +10,8 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from fedlangevin import settings
 from fedlangevin.errors import InputError
-from fedlangevin.federation import Federation
-from fedlangevin.potentials.curvature import largest_curvature
+from fedlangevin.potentials.base import batch_share
 from fedlangevin.randomness import derive
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.problem import Problem
@@ -21,8 +19,23 @@ from fedlangevin.runs.signals import StopRequest
 from fedlangevin.runs.storage.checkpoints import Checkpoint
 from fedlangevin.runs.warm_starts.cache import key, turn_to_train
 from fedlangevin.runs.warm_starts.weights import read_weights
+from fedlangevin.samplers.chain import Chain
+from fedlangevin.samplers.curvature import largest_curvature
+from fedlangevin.samplers.normalisation import estimate_statistics
 from fedlangevin.samplers.sgd import SGD, LocalSGD
-from fedlangevin.samplers.state import restore_state, save_state
+from fedlangevin.samplers.state import Saved
+from fedlangevin.settings import (
+    AUTO,
+    BELOW_ONE,
+    COUNT,
+    NULL,
+    PATH,
+    POSITIVE,
+    Length,
+    Settings,
+    setting,
+)
+from fedlangevin.transports.base import Traffic
 
 log = logging.getLogger(__name__)
 
@@ -33,26 +46,29 @@ class Context(NamedTuple):
     """What a warm start needs of its run."""
 
     problem: Problem
-    federation: Federation
-    seed: int
     scratch: Path
     stop: StopRequest
 
 
+class Start(NamedTuple):
+    """One chain's parameters and normalisation statistics, and what they cost."""
+
+    x: Tensor
+    statistics: Tensor
+    traffic: Traffic
+
+
 @dataclass(frozen=True, kw_only=True)
-class WarmStart(ABC):
+class WarmStart(Settings, ABC):
+    section = "warm_start"
     name: ClassVar[str]
-    scales_out: ClassVar[bool] = True
+    pools_data: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:
-        settings.check(warm_start=dataclasses.asdict(self))
-
-    def check(self, problem: Problem) -> None:  # noqa: B027
+    def check(self, problem: Problem) -> None:
         """Refuse a problem that this cannot start, before the run has a folder."""
 
     @abstractmethod
-    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
-        """A chain's parameters and normalisation statistics."""
+    def start(self, chain: int, context: Context) -> Start: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,46 +77,55 @@ class NoWarmStart(WarmStart):
 
     name = "none"
 
-    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
-        problem = context.problem
-        x = problem.initial(chain)
-        if problem.model is not None and problem.model.has_statistics():
-            return x, problem.model.initial[1]
-        estimate = problem.potential.estimate_statistics
-        return x, estimate(x[None, None], context.federation, context.seed)[0]
+    def start(self, chain: int, context: Context) -> Start:
+        problem, traffic = context.problem, Traffic()
+        x, statistics = problem.initial(chain), problem.plan.statistics
+        if problem.model is not None and not problem.model.has_statistics():
+            with problem.transport.charging(traffic):
+                arguments = x[None, None], statistics, problem.plan.seed
+                statistics = estimate_statistics(problem.transport, *arguments)
+        return Start(x, statistics[0], traffic)
 
 
 @dataclass(frozen=True, kw_only=True)
 class WeightsWarmStart(WarmStart):
     """A `state_dict`, a safetensors file, or the last draws of another run."""
 
-    file: str
+    file: str = setting(None, PATH | NULL, "A file of weights, or a run folder")
 
     name = "weights"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.file is None:
+            raise InputError(
+                "warm_start=weights needs a file or a run folder: add warm_start.file=PATH."
+            )
 
     def check(self, problem: Problem) -> None:
         read_weights(Path(self.file).expanduser(), problem.model, 0)
 
-    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
-        return read_weights(Path(self.file).expanduser(), context.problem.model, chain)
+    def start(self, chain: int, context: Context) -> Start:
+        path = Path(self.file).expanduser()
+        return Start(*read_weights(path, context.problem.model, chain), Traffic())
 
 
 @dataclass(frozen=True, kw_only=True)
 class PooledWarmStart(WarmStart):
-    """The paper's: momentum SGD with a one-cycle schedule on the pooled data.
+    """The paper's: momentum SGD with a one-cycle schedule on the pooled data."""
 
-    `learning_rate` is the cycle's peak, on the mean loss. `cache` is a folder in which runs share
-    what they train.
-    """
-
-    epochs: float = 20
-    learning_rate: float | str = "auto"
-    momentum: float = 0.9
-    batch_size: int = 128
-    cache: str | None = None
+    epochs: float = setting(20, POSITIVE, "Passes over the data")
+    learning_rate: float | str = setting(
+        "auto",
+        POSITIVE | AUTO,
+        "The cycle's peak, on the mean loss; `auto` is 0.05, or less if the curvature asks",
+    )
+    momentum: float = setting(0.9, BELOW_ONE, "As in torch's SGD")
+    batch_size: int = setting(128, COUNT, "Examples a client; when pooled, in all")
+    cache: str | None = setting(None, PATH | NULL, "A folder in which runs share what they train")
 
     name = "pooled"
-    scales_out = False
+    pools_data = True
 
     def optimiser(self) -> SGD:
         return SGD(momentum=self.momentum, batch_size=self.batch_size)
@@ -111,47 +136,57 @@ class PooledWarmStart(WarmStart):
                 "Batch normalisation cannot train on one example: raise warm_start.batch_size."
             )
 
-    def point(self, chain: int, context: Context) -> tuple[Tensor, Tensor]:
-        problem, world = context.problem, context.federation.world
+    def start(self, chain: int, context: Context) -> Start:
+        problem = context.problem
         initial = problem.initial(chain)[None, None]
-        seed = derive(context.seed, "warm start", chain)
+        seed = derive(problem.plan.seed, "warm start", chain)
         folder = Path(self.cache).expanduser() if self.cache else context.scratch
         recipe = dataclasses.replace(self, epochs=float(self.epochs), cache=None)
         path = folder / f"{key(recipe, problem, initial, seed):016x}.safetensors"
-        with turn_to_train(path, world, context.stop):
-            sgd = self._train(initial, seed, Checkpoint(path, world), context)
-        for name, count in sgd.federation.counts.items():
-            # All chains could have shared their rounds, as they do while sampling.
-            context.federation.counts[name] += count if name != "rounds" or not chain else 0
-        return sgd.x[0, 0], sgd.statistics[0]
+        with turn_to_train(path, context.stop):
+            tensors, numbers = self._train(initial, seed, Checkpoint(path), context)
+        problem.transport.add(Traffic(**numbers.get("search", {})))
+        traffic = Traffic(**numbers["counts"])
+        if chain:  # All chains could have shared their rounds, as they do while sampling.
+            traffic.rounds = 0
+        return Start(tensors["x"][0, 0], tensors["statistics"][0], traffic)
 
-    def _train(self, initial: Tensor, seed: int, checkpoint: Checkpoint, context: Context) -> SGD:
-        potential, sgd = context.problem.potential, self.optimiser()
-        share = (potential.pooled() if sgd.pools_data else potential).batch_share(self.batch_size)
-        steps = math.ceil(self.epochs / share)
-        length = settings.Length.following(steps, checkpoint_every=max(100, steps // 20))
-        clients = 1 if sgd.pools_data else potential.clients
-        sgd.bind(potential, Federation(clients, context.federation.world), seed, length)
-        if (saved := checkpoint.load()) is not None:
-            restore_state(sgd, *saved)
-        else:
-            sgd.start(initial, potential.statistics[:1], self._peak_step(sgd, initial))
-        if sgd.iteration == steps:
+    def _train(self, initial: Tensor, seed: int, checkpoint: Checkpoint, context: Context) -> Saved:
+        """The last state."""
+        plan, transport = context.problem.plan, context.problem.transport
+        sizes = (sum(plan.sizes),) if self.pools_data else plan.sizes
+        steps = math.ceil(self.epochs / batch_share(sizes, self.batch_size))
+        saved = checkpoint.load()
+        if saved is not None and saved[1]["iteration"] == steps:
             log.info("The warm start was already trained.")
-            return sgd
-        loop = Loop(sgd, context.stop, "warm start", "warm_start.learning_rate")
-        for _ in loop.rounds(lambda: checkpoint.save(*save_state(sgd))):
+            return saved
+        length = Length(steps, log_every=steps, checkpoint_every=max(100, steps // 20)).filled_in()
+        plan = dataclasses.replace(plan, seed=seed, chains=1, length=length)
+        chain, search = Chain(self.optimiser(), transport, plan), Traffic()
+        if saved is not None:
+            with transport.charging(Traffic()):
+                chain.restore(initial, *saved)
+            search = Traffic(**saved[1].get("search", {}))
+        else:
+            with transport.charging(search):
+                chain.start(initial, self._peak_step(chain, initial))
+
+        def state() -> Saved:
+            tensors, numbers = chain.save()
+            return tensors, numbers | {"search": search.counts()}
+
+        loop = Loop(chain, context.stop, "warm start", "warm_start.learning_rate")
+        for _ in loop.rounds(lambda: checkpoint.save(*state())):
             pass
         checkpoint.forget_previous()
-        return sgd
+        return state()
 
-    def _peak_step(self, sgd: SGD, x: Tensor) -> float:
-        examples = sum(sgd.potential.sizes)
+    def _peak_step(self, chain: Chain, x: Tensor) -> float:
+        examples = sum(chain.plan.sizes)
         if self.learning_rate != "auto":
             return float(self.learning_rate) / examples
-        training, world = sgd.potential.for_training(), sgd.federation.world
-        curvature = largest_curvature(training, x, self.batch_size, sgd.seed, world)
-        return min(_MOST_AUTO_RATE / examples, 0.25 / (training.clients * curvature))
+        curvature = largest_curvature(chain.clients, chain.plan, x, self.batch_size, training=True)
+        return min(_MOST_AUTO_RATE / examples, 0.25 / (chain.plan.clients * curvature))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,10 +194,10 @@ class FederatedWarmStart(PooledWarmStart):
     """The same on every client, with an average every `local_steps`. It pools no data."""
 
     batch_size: int = 8
-    local_steps: int = 5
+    local_steps: int = setting(5, COUNT, "Steps between averages")
 
     name = "federated"
-    scales_out = True
+    pools_data = False
 
     def optimiser(self) -> SGD:
         return LocalSGD(

@@ -10,6 +10,7 @@ from torch import Tensor
 from fedlangevin.data.dataset import refuse_not_finite
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.model import FlatModel
+from fedlangevin.records import Tensors, under
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
 
@@ -23,15 +24,15 @@ def read_weights(path: Path, model: FlatModel | None, chain: int) -> tuple[Tenso
     if not path.exists():
         raise InputError(f"warm_start.file={path} does not exist. Check the path.")
     state = _last_draw(RunFolder(path), model, chain) if path.is_dir() else _state_dict(path)
-    for name, own in model.own.items():
+    for name, held in model.named_tensors.items():
         if name not in state and not name.endswith("num_batches_tracked"):
             raise InputError(f"{path} has no {name!r}: give weights of the model that is sampled.")
-        if name in state and state[name].shape != own.shape:
+        if name in state and state[name].shape != held.shape:
             raise InputError(
-                f"{name!r} has shape {list(state[name].shape)} in {path}, but {list(own.shape)} "
+                f"{name!r} has shape {list(state[name].shape)} in {path}, but {list(held.shape)} "
                 "in the model: give weights of the model that is sampled."
             )
-    if extra := sorted(state.keys() - model.own.keys()):
+    if extra := sorted(state.keys() - model.named_tensors.keys()):
         raise InputError(f"{path} has {extra[0]!r}, which the model lacks: choose the right model.")
     x, statistics = model.flatten(state)
     refuse_not_finite(x, f"{path}: the weight")
@@ -39,14 +40,14 @@ def read_weights(path: Path, model: FlatModel | None, chain: int) -> tuple[Tenso
     return x, statistics
 
 
-def _last_draw(folder: RunFolder, model: FlatModel, chain: int) -> files.Tensors:
+def _last_draw(folder: RunFolder, model: FlatModel, chain: int) -> Tensors:
     shapes = model.parameters.to_json()
     if list(folder.record().get("parameters", {}).items()) != list(shapes.items()):
         raise InputError(f"The run {folder.path} sampled another model: choose the same one.")
     last = folder.draws.last_shard()
-    own = chain % len(last["x"])
-    fixed = files.under("fixed.", files.read_tensors(folder.start_file)[0])
-    return model.state_dict(last["x"][own, -1], last["statistics"][own]) | fixed
+    chain %= len(last["x"])
+    fixed = under("fixed.", files.read_tensors(folder.start_file)[0])
+    return model.state_dict(last["x"][chain, -1], last["statistics"][chain]) | fixed
 
 
 def _state_dict(path: Path) -> Mapping[str, Tensor]:

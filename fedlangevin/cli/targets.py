@@ -1,9 +1,10 @@
-"""From the config's data, partition and model to a problem."""
+"""From the config's data, partition and model to a target."""
 
 import inspect
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,19 @@ import torch
 
 from fedlangevin.cli.config import Choices
 from fedlangevin.data import arrays, partitions, published
-from fedlangevin.data.dataset import Clients, Dataset, Divided
+from fedlangevin.data.dataset import Clients, Dataset, Divided, Share
 from fedlangevin.data.gaussian_clients import gaussian_clients, read_gaussian_clients
 from fedlangevin.data.image_folder import image_folder
 from fedlangevin.data.tables.reader import table
 from fedlangevin.data.titanic import titanic
 from fedlangevin.errors import InputError
-from fedlangevin.federation import World
 from fedlangevin.models.specification import build_model, resolve
-from fedlangevin.potentials.gaussian import GaussianPotential
-from fedlangevin.potentials.likelihoods import Categorical, Gaussian, Likelihood
+from fedlangevin.potentials.engines.choice import Computing
+from fedlangevin.potentials.likelihoods import Likelihood
+from fedlangevin.potentials.priors import GaussianPrior
 from fedlangevin.randomness import generator
 from fedlangevin.runs.feasibility import require_memory
-from fedlangevin.runs.problem import Problem, gaussian_problem, network_problem
+from fedlangevin.runs.targets import GaussianTarget, NetworkTarget, Target
 from fedlangevin.theory.paper_steps import gaussian_step, logistic_step
 
 log = logging.getLogger(__name__)
@@ -38,78 +39,60 @@ _READERS: dict[str, Callable[..., Dataset]] = {
     "images": image_folder,
     "table": table,
 }
+_PUBLIC = ("digits", "mnist", "fashion_mnist", "cifar10", "titanic")
 _WITH_REGRESSION = ("arrays", "table", "sites")
 
 
-def build_problem(
-    choices: Choices, device: torch.device, world: World, engine: str | None = None
-) -> Problem:
-    """`engine` is the one that a resumed run began with."""
-    if choices["data.name"] == "gaussian":
-        return _gaussian(choices, device, world)
-    likelihood = _likelihood(choices)
-    clients, held_out, encoding, classes = divided_data(choices, world)
+def build_target(choices: Choices, device: torch.device, share: Share) -> Target:
+    name = choices["data.name"]
+    if name == "gaussian":
+        return _gaussian(choices, device)
+    likelihood, data = _likelihood(choices), divided_data(choices, share)
     if choices["data.augment"]:
-        if encoding.pixels is None:
+        if data.encoding.pixels is None:
             raise InputError(
                 "data.augment crops and flips images, and this data has none: turn it off."
             )
-        clients = replace(clients, augment=True)
+        data = data._replace(clients=replace(data.clients, augment=True))
     model = _model_section(choices)
-    problem = network_problem(
-        lambda: build_model(model, encoding.shape, classes),
-        clients,
-        held_out if world.is_server else {},
+    return NetworkTarget(
+        data=data,
+        build=lambda: build_model(model, data.encoding.shape, data.classes),
         likelihood=likelihood,
-        prior_variance=choices["prior.variance"],
-        encoding=encoding,
-        classes=classes,
-        engine=engine or model["engine"],
-        precision=model["precision"],
-        device=device,
-        seed=choices["seed"],
-        world=world,
-        reference=choices["evaluation.reference"] if world.is_server else None,
+        prior=choices.build("prior", GaussianPrior),
+        computing=choices.build("model", Computing),
+        reference=choices["evaluation.reference"],
+        paper_step=logistic_step if name == "titanic" else None,
+        is_public=name in _PUBLIC,
     )
-    if choices["data.name"] == "titanic":
-        problem.paper_step_size = logistic_step(clients, world)
-    log.info(
-        "%s: %d examples on %d clients; %d parameters; the %s engine on %s.",
-        choices["data.name"],
-        sum(clients.sizes),
-        len(clients.sizes),
-        problem.potential.dimension,
-        problem.description["engine"],
-        device,
-    )
-    return problem
 
 
-def divided_data(choices: Choices, world: World) -> Divided:
-    name, regression = choices["data.name"], choices["likelihood.name"] == "gaussian"
+def divided_data(choices: Choices, share: Share) -> Divided:
+    name = choices["data.name"]
+    regression = not Likelihood.built_in[choices["likelihood.name"]].classifies
     if regression and name not in _WITH_REGRESSION:
         raise InputError(
             f"data={name} has classes, not numbers to predict: use likelihood=categorical."
         )
     if name == "sites":
-        return arrays.sites(choices["data.root"], choices["partition.clients"], world, regression)
+        return arrays.sites(choices["data.root"], choices["partition.clients"], share, regression)
     reader = _READERS[name]
     dataset = reader(
         **choices.arguments("data", reader), **({"regression": True} if regression else {})
     )
     if dataset.validation is None and (fraction := choices["data.validation_fraction"]):
         random = generator(choices["data.seed"], "validation split")
-        kept, held = partitions.hold_out(len(dataset.train), fraction, random)
-        sites = None if dataset.sites is None else dataset.sites[kept]
+        training, held = partitions.hold_out(len(dataset.train), fraction, random)
+        sites = None if dataset.sites is None else dataset.sites[training]
         dataset = replace(
-            dataset, train=dataset.train[kept], validation=dataset.train[held], sites=sites
+            dataset, train=dataset.train[training], validation=dataset.train[held], sites=sites
         )
     rows = _partition(choices, dataset)
-    own = [dataset.train[rows[client]] for client in world.share_of(len(rows))]
+    parts = [dataset.train[rows[client]] for client in share.of(len(rows))]
     held_out = {"test": dataset.test}
     if dataset.validation is not None:
         held_out["validation"] = dataset.validation
-    return Divided(Clients.of(own, len(rows), world), held_out, dataset.encoding, dataset.classes)
+    return Divided(Clients.of(parts, len(rows), share), held_out, dataset.encoding, dataset.classes)
 
 
 def _partition(choices: Choices, dataset: Dataset) -> list[np.ndarray]:
@@ -142,24 +125,19 @@ def _model_section(choices: Choices) -> dict[str, Any]:
 
 
 def _likelihood(choices: Choices) -> Likelihood:
-    if choices["likelihood.name"] == "categorical":
-        return Categorical()
-    if choices["likelihood.noise_std"] is None:
-        raise InputError("likelihood=gaussian needs likelihood.noise_std, in the target's units.")
-    if choices["model.name"] == "logistic":
+    likelihood = choices.build("likelihood", Likelihood.built_in[choices["likelihood.name"]])
+    if choices["model.name"] == "logistic" and not likelihood.classifies:
         raise InputError(
             "model=logistic predicts classes: for regression, use model=linear or mlp."
         )
-    return Gaussian(choices["likelihood.noise_std"])
+    return likelihood
 
 
-def _gaussian(choices: Choices, device: torch.device, world: World) -> Problem:
+def _gaussian(choices: Choices, device: torch.device) -> Target:
     if choices["evaluation.reference"] not in (None, "exact"):
         raise InputError(
             "Gaussian clients have an exact posterior: leave out evaluation.reference."
         )
-    if device.type == "mps":
-        raise InputError("Gaussian clients run in float64, which mps lacks: use device=cpu.")
     if choices["data.file"] is not None:
         means, precisions = read_gaussian_clients(choices["data.file"])
     else:
@@ -167,8 +145,6 @@ def _gaussian(choices: Choices, device: torch.device, world: World) -> Problem:
         remedy = "Lower data.dimension or partition.clients."
         require_memory(5 * b * d * d * 8, device, f"{b} matrices of {d}×{d}", remedy)
         means, precisions = gaussian_clients(b, **choices.arguments("data", gaussian_clients))
-    potential = GaussianPotential(means.to(device), precisions.to(device), world)
-    problem = gaussian_problem(potential)
-    if choices["sampler.step_size"] == "paper":
-        problem.paper_step_size = gaussian_step(potential, choices["sampler.p_c"])
-    return problem
+    is_paper = choices["sampler.step_size"] == "paper"
+    step = partial(gaussian_step, p_c=choices["sampler.p_c"]) if is_paper else None
+    return GaussianTarget(means=means, precisions=precisions, paper_step=step, is_public=True)

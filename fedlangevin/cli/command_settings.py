@@ -1,0 +1,56 @@
+"""The settings that only the command line has: their default, range and meaning."""
+
+from typing import Any
+
+from fedlangevin.settings import (
+    ANYTHING,
+    BELOW_ONE,
+    COUNT,
+    FLAG,
+    NOT_NEGATIVE,
+    NULL,
+    PATH,
+    POSITIVE,
+    SHARE,
+    Rule,
+    number,
+    one_of,
+    whole_from,
+)
+
+_FRACTION = number("a number in (0, 1)", lambda value: 0 < value < 1)
+
+COMMAND_SETTINGS: dict[str, tuple[Any, Rule, str]] = {
+    "resume": (
+        None,
+        PATH | NULL,
+        "A run folder to [continue](run-folder.md#stopping-and-resuming), or `auto`",
+    ),
+    "run.peer_timeout": (600, POSITIVE, "Seconds that a rank waits for another"),
+    "evaluation.reference": (
+        None,
+        PATH | NULL,
+        "A `.npy` or text file of probabilities, a run folder, or `exact`",
+    ),
+    "data.root": ("data", PATH, "Where public sets are, or go; the folder of `images` and `sites`"),
+    "data.file": (None, PATH | NULL, "Of `arrays` and `table`; optional for `cifar10`, `gaussian`"),
+    "data.seed": (0, whole_from(0), "Fixes held-out rows and generated clients, for every `seed`"),
+    "data.test_fraction": (0.2, _FRACTION, "Held out where the data has no test set"),
+    "data.validation_fraction": (0.0, BELOW_ONE, "Taken from the training data"),
+    "data.augment": (False, FLAG, "Random shifts and mirror images; unsuited to digits or text"),
+    "data.size": (32, COUNT, "The side to which `images` are resized"),
+    "data.target": (None, ANYTHING, "The column of a table to predict"),
+    "data.client_column": (None, ANYTHING, "The column that names each row's client"),
+    "data.ignore": ([], ANYTHING, "Columns to leave out"),
+    "data.numeric": ([], ANYTHING, "Columns to read as numbers"),
+    "data.categorical": ([], ANYTHING, "Columns to read as categories"),
+    "data.decimal": ("auto", one_of("auto", "point", "comma"), "Or `point` or `comma`"),
+    "data.encoding": (None, ANYTHING, "A code page such as `cp1250`; by default it is detected"),
+    "data.dimension": (20, COUNT, "Of generated Gaussian clients"),
+    "data.heterogeneity": (1.0, NOT_NEGATIVE, "η, for [those clients](#public-data-sets)"),
+    "partition.clients": (20, COUNT, "b"),
+    "partition.share": (0.8, SHARE, "`label_skew`: the share of a label on its home clients"),
+    "partition.concentration": (1.0, POSITIVE, "`dirichlet`: smaller is more skewed"),
+    "model.hidden": (None, ANYTHING, "`mlp`: the widths, by default `[100]`"),
+    "model.norm": (None, ANYTHING, "`resnet20`: `batch`, the default, or `group`"),
+}

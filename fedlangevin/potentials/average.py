@@ -1,0 +1,43 @@
+"""From draws to predictions."""
+
+import torch
+from torch import Tensor
+
+from fedlangevin.potentials.likelihoods.base import Summaries
+from fedlangevin.potentials.network import Network
+
+
+class ModelAverage:
+    """The running mean of draws' predictions on fixed inputs, in float64."""
+
+    def __init__(self, network: Network, inputs: Tensor, targets: Tensor | None = None) -> None:
+        self.network, self.inputs = network, inputs
+        self.targets = None if targets is None else targets.cpu()
+        self.sums: Summaries = {}
+        self.count = 0
+
+    def add(self, draws: Tensor, statistics: Tensor) -> list[Summaries]:
+        """Add one draw of every chain, `[chains, d]`, and return what each says alone."""
+        alone = []
+        for x, frozen in zip(draws, statistics.expand(len(draws), -1), strict=True):
+            outputs = self.network.outputs(x, frozen, self.inputs)
+            alone.append(self.network.likelihood.summarise(outputs, self.targets))
+            for name, value in alone[-1].items():
+                combine = torch.logaddexp if name.startswith("log_") else torch.add
+                self.sums[name] = combine(self.sums[name], value) if self.count else value
+            self.count += 1
+        return alone
+
+    def averages(self) -> Summaries:
+        log_count = torch.tensor(self.count, dtype=torch.float64).log()
+        return {
+            name: total - log_count if name.startswith("log_") else total / self.count
+            for name, total in self.sums.items()
+        }
+
+    def prediction(self) -> Tensor:
+        return self.network.likelihood.prediction(self.averages())
+
+    def scores(self) -> dict[str, float]:
+        assert self.targets is not None
+        return self.network.likelihood.scores(self.averages(), self.targets)

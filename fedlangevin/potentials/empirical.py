@@ -1,0 +1,82 @@
+"""The potential of a network on the clients' examples."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+from fedlangevin.potentials.base import Estimate, Potential
+from fedlangevin.potentials.batches import Batch, Source
+from fedlangevin.potentials.network import Network
+from fedlangevin.potentials.priors import FlatPrior
+
+
+class NetworkPotential(Potential):
+    def __init__(self, network: Network, source: Source, prior: FlatPrior) -> None:
+        self.network, self.source, self.prior = network, source, prior
+        self.engine, self.device, self.dtype = network.engine, network.device, network.model.dtype
+        self.sizes, self.local = source.sizes, source.local
+        self.dimension = network.model.parameters.size
+        self.statistics = network.model.initial[1][None].to(self.device)
+
+    def batches(self, seed: int, chains: int, size: int) -> Callable[..., Batch]:
+        return self.source.batches(seed, chains, size)
+
+    def estimate(self, x: Tensor, batch: Batch) -> Estimate:
+        chains = len(x)
+        clients = len(batch.inputs) // chains
+        x, statistics = self._by_group(x, clients)
+        prior = self.prior.precision / self.clients
+        gradient, losses = self.engine.gradient(x, statistics, batch, prior)
+        return Estimate(gradient.view(chains, clients, -1), losses.view(chains, clients))
+
+    def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
+        total = self.prior.gradient(
+            x.expand(-1, len(self.local), -1).flatten(0, 1), 1 / self.clients
+        )
+        for owners, points, statistics, batch in self._all_data(x, seed):
+            total.index_add_(0, owners, self.engine.gradient(points, statistics, batch)[0])
+        return total.unflatten(0, (len(x), -1))
+
+    @torch.no_grad()
+    def value(self, x: Tensor) -> Tensor:
+        wide = torch.float32 if self.device.type == "mps" else torch.float64
+        total = self.prior.value(x.to(wide)).expand(-1, len(self.local)).flatten() / self.clients
+        for owners, points, statistics, batch in self._all_data(x, None):
+            outputs = self.engine.outputs(points, statistics, batch.inputs).to(wide)
+            total.index_add_(0, owners, self.engine.weighted_nll(outputs, batch))
+        return total.view(len(x), -1, 1)
+
+    def data(self) -> list[Tensor]:
+        examples = self.source.examples()
+        return [examples.inputs, examples.targets]
+
+    def pooled(self, blocks: Sequence[list[Tensor]] = ()) -> Potential:
+        pooled = NetworkPotential(self.network, self.source.pooled(blocks), self.prior)
+        return pooled.given(self.prior, self.statistics)
+
+    def unrounded(self) -> AbstractContextManager[None]:
+        return self.engine.unrounded()
+
+    def for_training(self) -> "NetworkPotential":
+        if not self.statistics.numel():
+            return self
+        training = copy.copy(self)
+        training.engine, training.statistics = self.network.training_engine, self.statistics[:1, :0]
+        return training
+
+    def _by_group(self, x: Tensor, clients: int) -> tuple[Tensor, Tensor]:
+        """A row of parameters and of statistics for each chain and client."""
+        points = x.expand(-1, clients, -1).flatten(0, 1)
+        if len(self.statistics) == 1:
+            return points, self.statistics.expand(len(points), -1)
+        return points, self.statistics.repeat_interleave(clients, 0)
+
+    def _all_data(
+        self, x: Tensor, seed: int | None
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Batch]]:
+        points, statistics = self._by_group(x, len(self.local))
+        for owners, batch in self.source.chunks(len(x), seed):
+            yield owners, points.index_select(0, owners), statistics.index_select(0, owners), batch

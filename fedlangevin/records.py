@@ -1,0 +1,74 @@
+"""States and messages as tensors and JSON. Nothing in them is ever executed."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from fedlangevin.settings import Record
+
+Tensors = dict[str, Tensor]
+
+
+def split(value: Any, tensors: Tensors, path: str) -> Any:
+    """`value` as JSON, with its tensors moved into `tensors`. A TypeError if it is not data."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Tensor | np.ndarray):
+        tensors[path] = torch.as_tensor(value)
+        return {"tensor" if isinstance(value, Tensor) else "array": path}
+    if isinstance(value, range):
+        return {"range": [value.start, value.stop]}
+    if type(value) in (list, tuple):
+        items = [split(item, tensors, f"{path}.{index}") for index, item in enumerate(value)]
+        return {type(value).__name__: items}
+    if isinstance(value, dict):
+        return {"dict": split(list(value.items()), tensors, path)}
+    if isinstance(value, Record) and dataclasses.is_dataclass(value):
+        given = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        return {f"{type(value).__module__}.{type(value).__qualname__}": split(given, tensors, path)}
+    raise TypeError(f"{path} is a {type(value).__name__}")
+
+
+def join(plain: Any, tensors: Tensors) -> Any:
+    """The inverse of `split`."""
+    if not isinstance(plain, dict):
+        return plain
+    ((kind, content),) = plain.items()
+    if kind in ("tensor", "array"):
+        return tensors[content] if kind == "tensor" else tensors[content].cpu().numpy()
+    if kind == "range":
+        return range(*content)
+    if kind in ("list", "tuple"):
+        items = [join(item, tensors) for item in content]
+        return items if kind == "list" else tuple(items)
+    if kind == "dict":
+        return dict(join(content, tensors))
+    return Record.kinds[kind](**join(content, tensors))
+
+
+def pack(tensors: Tensors, numbers: Any = None) -> bytes:
+    """Safetensors, with `numbers` as JSON in its header."""
+    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    return safetensors.torch.save(copies, {"numbers": json.dumps(numbers)})
+
+
+def unpack(content: bytes) -> tuple[Tensors, Any]:
+    tensors = safetensors.torch.load(content)
+    header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    return tensors, json.loads(header.get("__metadata__", {}).get("numbers", "null"))
+
+
+def prefixed(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in values.items()}
+
+
+def under(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `prefixed`."""
+    return {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}

@@ -1,0 +1,56 @@
+"""One description of a run, which the command line and `sample` both fill in."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+from fedlangevin.data.dataset import digest
+from fedlangevin.data.encoding import as_tensor
+from fedlangevin.runs.targets import Target
+from fedlangevin.runs.warm_starts.methods import WarmStart
+from fedlangevin.samplers import Sampler
+from fedlangevin.settings import COUNT, DEVICE, Length, Settings, setting, values_of, whole_from
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description(Settings):
+    seed: int = setting(
+        0, whole_from(0), "Fixes the partition, initial weights, batches, noise and rounds"
+    )
+    chains: int = setting(1, COUNT, "Each has its own warm start")
+    device: str = setting("auto", DEVICE, "`cpu`, `cuda`, `cuda:N` or `mps`; `auto` prefers CUDA")
+
+    target: Target
+    sampler: Sampler
+    warm_start: WarmStart
+    length: Length
+    """As it was asked for: a resumed run keeps its own values for what is left open."""
+    origin: dict[str, Any] = field(default_factory=dict)
+    """The command line's other settings, from which it can build the target again."""
+
+    def config(self) -> dict[str, Any]:
+        """As the run folder stores it."""
+        sections = {
+            "run": values_of(self.length),
+            "sampler": {"name": _name(self.sampler), **values_of(self.sampler)},
+            "warm_start": {"name": self.warm_start.name, **values_of(self.warm_start)},
+            **self.target.config(),
+        }
+        config: dict[str, Any] = {"seed": self.seed, "chains": self.chains, "device": self.device}
+        config |= self.origin
+        for name, section in sections.items():
+            config[name] = config.get(name, {}) | section | config.get(name, {})
+        return json.loads(json.dumps(config, default=_stand_in))
+
+
+def _name(sampler: Sampler) -> str:
+    """A built-in sampler goes by its file's name, as on the command line."""
+    package, _, file = type(sampler).__module__.rpartition(".")
+    return file if package == "fedlangevin.samplers" else type(sampler).__name__
+
+
+def _stand_in(value: Any) -> Any:
+    """For a setting that JSON cannot hold: enough to notice on a resume that it has changed."""
+    if hasattr(value, "tolist"):
+        return value.tolist() if not value.ndim else digest(as_tensor(value))
+    return getattr(value, "__qualname__", type(value).__qualname__)

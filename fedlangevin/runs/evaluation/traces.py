@@ -1,0 +1,57 @@
+"""What the training data says of each draw: one round, of a few numbers."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.potentials.priors import FlatPrior
+from fedlangevin.randomness import generator
+from fedlangevin.records import Tensors
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.site import Site, on_clients
+
+_POTENTIAL_EXAMPLES = 2048
+"""A network's U is estimated on a fixed sample of this size."""
+_TRACED_PREDICTIONS = 16
+
+
+@dataclass(frozen=True)
+class Trace:
+    clients: Transport
+    prior: FlatPrior
+    seed: int
+
+    def __call__(self, x: Tensor, statistics: Tensor) -> Tensors:
+        """U at x, `[chains, d]`; and for a network, the log-likelihoods of a few examples."""
+        losses = self.clients.sum(training_losses, x, statistics, self.seed)[:, 0]
+        traces = {"potential": losses[:, 0] + self.prior.value(x.cpu().double())}
+        return traces | ({"log_likelihood": -losses[:, 1:]} if losses.shape[1] > 1 else {})
+
+
+@on_clients
+def training_losses(site: Site, x: Tensor, statistics: Tensor, seed: int) -> Tensor:
+    potential = site.potential
+    assert isinstance(potential, NetworkPotential)
+    network, total = potential.network, sum(potential.sizes)
+    first = sum(potential.sizes[: potential.local.start])
+    rows = _sample(total, seed, network.is_linear) - first
+    is_here = (rows >= 0) & (rows < sum(potential.local_sizes))
+    losses = torch.zeros(len(x), len(rows), dtype=torch.float64)
+    if is_here.any():
+        examples = potential.source.examples(slice(None) if network.is_linear else rows[is_here])
+        for chain, (point, frozen) in enumerate(zip(x, statistics, strict=True)):
+            outputs = network.outputs(point, frozen, examples.inputs)
+            losses[chain, is_here] = network.likelihood.nll(outputs, examples.targets.cpu())
+    traced = torch.arange(0 if network.is_linear else _TRACED_PREDICTIONS) % len(rows)
+    return torch.cat([losses.mean(1, keepdim=True) * total, losses[:, traced]], 1)[:, None]
+
+
+@lru_cache(maxsize=1)
+def _sample(examples: int, seed: int, everyone: bool) -> np.ndarray:
+    if everyone:
+        return np.arange(examples)
+    return generator(seed, "trace").permutation(examples)[:_POTENTIAL_EXAMPLES]

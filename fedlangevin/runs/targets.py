@@ -1,0 +1,171 @@
+"""What a run samples. Every process builds its `potential`, and the server also its `problem`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fedlangevin.data.dataset import Divided, Examples, Share, digest
+from fedlangevin.errors import InputError
+from fedlangevin.potentials.base import Potential
+from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.potentials.engines.choice import Computing
+from fedlangevin.potentials.gaussian import GaussianPotential
+from fedlangevin.potentials.likelihoods import Likelihood
+from fedlangevin.potentials.likelihoods.links import count_classes
+from fedlangevin.potentials.network import Network
+from fedlangevin.potentials.priors import GaussianPrior
+from fedlangevin.potentials.tensor_source import TensorSource
+from fedlangevin.randomness import derive, seeded_globally
+from fedlangevin.runs.evaluation.moments import MomentEvaluator
+from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
+from fedlangevin.runs.evaluation.reference import Reference, exact_reference, read_reference
+from fedlangevin.runs.evaluation.traces import Trace
+from fedlangevin.runs.identity import layers_of
+from fedlangevin.runs.problem import Problem
+from fedlangevin.samplers.base import Plan
+from fedlangevin.settings import values_of
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.site import Site, on_clients
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target(ABC):
+    paper_step: Callable[[Transport], float] | None = None
+    is_public: bool = False
+    """Whether the data is a built-in set, which no client minds being pooled."""
+
+    @abstractmethod
+    def potential(
+        self, seed: int, device: torch.device, share: Share, engine: str | None = None
+    ) -> Potential:
+        """`engine` is the one that a resumed run began with."""
+
+    @abstractmethod
+    def problem(self, transport: Transport, plan: Plan) -> Problem: ...
+
+    def config(self) -> dict[str, dict[str, Any]]:
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianTarget(Target):
+    means: Tensor
+    precisions: Tensor
+
+    def potential(
+        self, seed: int, device: torch.device, share: Share, engine: str | None = None
+    ) -> Potential:
+        if device.type == "mps":
+            raise InputError("Gaussian clients run in float64, which mps lacks: use device=cpu.")
+        return GaussianPotential(self.means.to(device), self.precisions.to(device), share)
+
+    def problem(self, transport: Transport, plan: Plan) -> Problem:
+        exact = transport.site.potential
+        assert isinstance(exact, GaussianPotential)
+        fingerprints = {"train": digest(self.means, self.precisions)}
+        facts = {"fingerprints": fingerprints, "dimension": exact.dimension}
+        return Problem(transport, plan, lambda _: exact.mode, MomentEvaluator(exact), facts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkTarget(Target):
+    data: Divided
+    build: Callable[[], nn.Module]
+    """Makes the module, once a chain."""
+    likelihood: Likelihood
+    prior: GaussianPrior
+    computing: Computing
+    reference: str | None = None
+
+    def config(self) -> dict[str, dict[str, Any]]:
+        sections = {"model": values_of(self.computing), "prior": values_of(self.prior)}
+        return sections | {"likelihood": self.likelihood.to_json()}
+
+    def potential(
+        self, seed: int, device: torch.device, share: Share, engine: str | None = None
+    ) -> Potential:
+        clients = self.data.clients
+        network = Network(
+            self._module(seed, 0),
+            self.likelihood,
+            clients.examples.inputs,
+            clients.examples.targets,
+            pixels=self.data.encoding.pixels,
+            computing=replace(self.computing, engine=engine or self.computing.engine),
+            device=device,
+        )
+        return NetworkPotential(network, TensorSource(clients, network), self.prior.flat())
+
+    def problem(self, transport: Transport, plan: Plan) -> Problem:
+        assert isinstance(transport.site.potential, NetworkPotential)
+        network, held_out = transport.site.potential.network, self.data.held_out
+        for examples in held_out.values():
+            network.check_targets(examples.targets)
+        classes = self._classes(network)
+        census = transport.gather(take_census, len(classes or ()))[0].cpu()
+        fingerprints = {name: examples.fingerprint() for name, examples in held_out.items()}
+        facts = {
+            "fingerprints": {"train": digest(torch.tensor(census[:, 0].tolist())), **fingerprints},
+            "dimension": network.model.parameters.size,
+            "parameters": network.model.parameters.to_json(),
+            "layers": layers_of(network.model.module),
+            "engine": network.engine.name,
+            "precision": self.computing.precision,
+            "augment": self.data.clients.augment,
+            "likelihood": network.likelihood.to_json(),
+            "encoding": self.data.encoding.to_json(),
+            "classes": classes,
+            "client_sizes": list(plan.sizes),
+            "label_counts": None if classes is None else census[:, 1:].tolist(),
+        }
+
+        def initial(chain: int) -> Tensor:
+            state = self._module(plan.seed, chain).state_dict()
+            return network.model.flatten(state)[0].to(network.device)
+
+        trace, reference = (
+            Trace(transport, plan.prior, plan.seed),
+            self._reference(transport, classes),
+        )
+        evaluator = PredictionEvaluator(network, held_out, trace, reference)
+        return Problem(transport, plan, initial, evaluator, facts, network)
+
+    def _module(self, seed: int, chain: int) -> nn.Module:
+        with seeded_globally(derive(seed, "initial", chain)):
+            return self.build()
+
+    def _classes(self, network: Network) -> list[str] | None:
+        if not network.likelihood.classifies:
+            return None
+        count = count_classes(network.probe_outputs)
+        if self.data.classes is not None and count != len(self.data.classes):
+            raise InputError(
+                f"The model gives {count} logits, but the data has {len(self.data.classes)} "
+                "classes. Change the model's last layer to match."
+            )
+        return list(self.data.classes or map(str, range(count)))
+
+    def _reference(self, transport: Transport, classes: list[str] | None) -> Reference | None:
+        if self.reference is None:
+            return None
+        if classes is None:
+            raise InputError("A reference holds class probabilities: for regression, leave it out.")
+        if self.reference == "exact":
+            return exact_reference(transport, self.data.held_out["test"])
+        return read_reference(self.reference, self.data.held_out["test"], len(classes))
+
+
+@on_clients
+def take_census(site: Site, classes: int) -> Tensor:
+    """For each client, a digest of its examples and the count of each label."""
+    potential, rows = site.potential, []
+    sizes = potential.local_sizes
+    for inputs, targets in zip(*(part.split(sizes) for part in potential.data()), strict=True):
+        labels = targets.flatten().long().clamp(min=0) if classes else torch.zeros(0).long()
+        counts = labels.bincount(minlength=classes)[:classes].tolist()
+        rows.append([int(Examples(inputs, targets).fingerprint(), 16) >> 1, *counts])
+    return torch.tensor([rows])

@@ -1,0 +1,140 @@
+"""A sampler at work: its server's side here, and its clients' side behind a transport."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from fedlangevin.samplers import state as states
+from fedlangevin.samplers.base import Plan, Sampler
+from fedlangevin.samplers.curvature import largest_curvature
+from fedlangevin.samplers.federated import FederatedSampler
+from fedlangevin.samplers.stepwise import Stepwise, is_stepwise
+from fedlangevin.transports.base import Traffic, Transport
+from fedlangevin.transports.site import Site, on_clients
+
+
+class Chain:
+    """All the chains of a run, which advance together."""
+
+    def __init__(self, sampler: Sampler, transport: Transport, plan: Plan) -> None:
+        self.clients = transport.pooled() if sampler.pools_data else transport
+        if sampler.pools_data:
+            plan = replace(plan, sizes=(sum(plan.sizes),))
+        self.sampler, self.plan, self.length = replace(sampler), plan, plan.length
+        self.sampler.bind(plan)
+        self.iteration, self.traffic = 0, Traffic()
+
+    def stable_step_size(self, x: Tensor) -> float:
+        size = getattr(self.sampler, "batch_size", None) or max(self.plan.sizes)
+        self.sampler._curvature = lambda at: largest_curvature(self.clients, self.plan, at, size)
+        if is_stepwise(self.sampler):
+            self.sampler.potential = self.clients.site.potential
+        return self.sampler.stable_step_size(x)
+
+    def start(self, x: Tensor, h: float) -> None:
+        """Begin at x, `[chains, 1, d]`. Then either `prepare` or `restore`."""
+        self.plan, self._first_x = replace(self.plan, h=h), x
+        self.sampler.bind(self.plan)
+        algorithm: Any = self.sampler
+        if is_stepwise(algorithm):
+            algorithm = Stepwise(sampler=algorithm)
+            algorithm.clients = self.clients
+        self.algorithm: FederatedSampler = algorithm
+        algorithm.bind(self.plan)
+        self.state = algorithm.server_start(x.clone())
+        self.clients.tell(start_clients, algorithm, self.plan, x)
+
+    def prepare(self) -> None:
+        with self.clients.charging(self.traffic):
+            self.algorithm.server_prepare(self.state, self.clients, self._first_x.clone())
+
+    def advance(self, limit: int) -> Tensor | None:
+        """Go on to the next round, or to iteration `limit`. At a round, the server's point."""
+        algorithm, first = self.algorithm, self.iteration
+        self.iteration = (
+            next(filter(algorithm.needs_server, range(first, limit - 1)), limit - 1) + 1
+        )
+        with self.clients.charging(self.traffic):
+            return algorithm.server_update(self.state, self.clients, range(first, self.iteration))
+
+    @property
+    def is_one_process(self) -> bool:
+        return self.clients.share.ranks == 1
+
+    @property
+    def statistics(self) -> Tensor:
+        """Frozen, unless the algorithm estimates its own."""
+        return getattr(self.state, "statistics", self.plan.statistics)
+
+    def position(self) -> Tensor:
+        """In one process: the points that are moving, also between rounds."""
+        return getattr(self.clients.site.state, "x", getattr(self.state, "x", self._first_x))
+
+    def curves(self) -> dict[str, float]:
+        curves = self.algorithm.curves(self.state, self.iteration - 1)
+        losses, drifts = zip(*self.clients.inspect(report_progress), strict=True)
+        if None not in losses:
+            curves["loss"] = sum(losses) / sum(self.plan.sizes)
+        if None not in drifts:
+            curves["drift"] = math.sqrt(sum(drifts) / self.plan.clients)
+        return curves
+
+    def results(self) -> dict[str, float]:
+        return (
+            {"step_size": self.plan.h} | self.algorithm.results(self.state) | self.traffic.counts()
+        )
+
+    def save(self) -> states.Saved:
+        by_site, plain_by_site, blocks = zip(*self.clients.inspect(save_clients), strict=True)
+        tensors, plain = states.save(vars(self.state))
+        tensors |= by_site[0] if self.is_one_process else states.merge(by_site, blocks)
+        numbers = {"iteration": self.iteration, "h": self.plan.h, "counts": self.traffic.counts()}
+        return tensors, numbers | {"state": plain | plain_by_site[0]}
+
+    def restore(self, x: Tensor, tensors: states.Tensors, numbers: dict[str, Any]) -> None:
+        """Go on from a checkpoint of the chain that began at x."""
+        tensors = {name: value.to(self.plan.statistics.device) for name, value in tensors.items()}
+        self.start(x, numbers["h"])
+        saved = tensors, numbers.get("state", {})
+        states.restore(self.state, saved, set(vars(self.state)), range(1), 1)
+        self.clients.tell(restore_clients, saved)
+        self.iteration, self.traffic = numbers["iteration"], Traffic(**numbers["counts"])
+
+
+@on_clients
+def start_clients(site: Site, sampler: FederatedSampler, plan: Plan, x: Tensor) -> None:
+    site.potential = site.potential.given(plan.prior, plan.statistics)
+    site.sampler = replace(sampler)
+    site.sampler.bind(replace(plan, block=site.potential.local))
+    if isinstance(sampler, Stepwise):
+        site.state = site.sampler.start_on(site, x)
+    else:
+        site.state = site.sampler.client_start(site.potential, x.clone())
+
+
+@on_clients
+def report_progress(site: Site) -> list[float | None]:
+    """The block's loss and its squared drift, each as a mean over chains."""
+    loss, drift = site.sampler.latest_loss(site.state), getattr(site.state, "squared_drift", None)
+    if drift is not None:
+        site.state.squared_drift = None
+    return [v if v is None else float(v.sum()) / len(v) for v in (loss, drift)]
+
+
+@on_clients
+def save_clients(site: Site) -> tuple[states.Tensors, dict[str, Any], int]:
+    tensors, plain = states.save(site.sampler.stored(site.state))
+    for name, value in tensors.items():
+        if name == "x" or name.startswith("optimizer."):
+            tensors[name] = states.compact(value)
+    return tensors, plain, len(site.potential.local)
+
+
+@on_clients
+def restore_clients(site: Site, saved: states.Saved) -> None:
+    names = set(site.sampler.stored(site.state))
+    if isinstance(site.sampler, Stepwise):  # It may have made attributes since its setup.
+        names |= {name for name in (*saved[0], *saved[1]) if name.isidentifier()}
+    states.restore(site.state, saved, names, site.potential.local, site.potential.clients)

@@ -1,0 +1,54 @@
+"""The largest curvature of the clients' potentials, by power iteration."""
+
+from torch import Tensor
+
+from fedlangevin.errors import InputError
+from fedlangevin.randomness import Stream, derive
+from fedlangevin.samplers.base import Plan
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.site import Site, on_clients
+
+_ITERATIONS = 20
+_BATCH_RANGE = (32, 256)
+_DISTANCE = 0.01
+_ABOVE_ROUNDING = 1e-4
+
+
+def largest_curvature(
+    clients: Transport, plan: Plan, x: Tensor, batch_size: int, training: bool = False
+) -> float:
+    """max_i ‖∇²U^i(x)‖ over the chains of x, each U^i estimated on one fixed batch."""
+    size = min(max(batch_size, _BATCH_RANGE[0]), _BATCH_RANGE[1])
+    largest = float(clients.gather(curvatures, plan, x, size, training).max())
+    if not 0 < largest < float("inf"):
+        raise InputError(
+            f"The curvature at the start is {largest}, so no step can be chosen automatically. "
+            "Check the model's outputs, or give "
+            "sampler.step_size and warm_start.learning_rate as numbers."
+        )
+    return largest
+
+
+@on_clients
+def curvatures(site: Site, plan: Plan, x: Tensor, size: int, training: bool) -> Tensor:
+    """Hessian-vector products are differences of gradients, so every engine and layer has them."""
+    potential = site.potential.given(plan.prior, plan.statistics)
+    potential = potential.for_training() if training else potential
+    batch = potential.batches(derive(plan.seed, "curvature"), len(x), size)(0)
+    vector = Stream(plan.seed, "curvature", potential.clients, potential.local).normal_like(0, x)
+    with potential.unrounded():
+        at_x = potential.gradient(x, batch)
+        distance = (_ABOVE_ROUNDING * _norm(x)).clamp(min=_DISTANCE)
+        for _ in range(_ITERATIONS):
+            direction = vector / _norm(vector)
+            change = potential.gradient(x + distance * direction, batch) - at_x
+            product = change / distance
+            # Beside a huge gradient the change is lost in rounding: go further, the same way.
+            is_lost = _norm(change) <= _ABOVE_ROUNDING * _norm(at_x)
+            vector, distance = direction.where(is_lost, product), distance * (1 + 9 * is_lost)
+    # The Rayleigh quotient, rather than the norm, ignores the jumps at a ReLU's kinks.
+    return (product * direction).sum(2, keepdim=True).abs()
+
+
+def _norm(vectors: Tensor) -> Tensor:
+    return vectors.norm(dim=2, keepdim=True)

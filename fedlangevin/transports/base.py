@@ -1,0 +1,99 @@
+"""What the server can do with its clients, and the only count of rounds and bytes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fedlangevin.data.dataset import EVERYONE
+from fedlangevin.potentials.base import Potential
+from fedlangevin.transports.messages import Message, bytes_of, values_of
+from fedlangevin.transports.site import Site, Task
+
+
+@dataclass
+class Traffic:
+    """Bytes are totals over all clients and all chains."""
+
+    rounds: int = 0
+    bytes_up: int = 0
+    bytes_down: int = 0
+
+    def counts(self) -> dict[str, int]:
+        return {"rounds": self.rounds, "bytes_up": self.bytes_up, "bytes_down": self.bytes_down}
+
+
+class Transport(ABC):
+    """A round is an order and the clients' replies, `[chains, block, ...]`.
+
+    An order that needs no reply travels with the next one that does, and so costs no round.
+    """
+
+    share = EVERYONE
+
+    def __init__(self) -> None:
+        self.traffic = Traffic()
+
+    def seat(self, potential: Potential) -> None:
+        """Give this process its clients."""
+        self.site, self.clients = Site(potential), potential.clients
+
+    def tell(self, task: Task, *arguments: Any) -> None:
+        self._count(arguments)
+        self._send(task.__name__, arguments)
+
+    def sum(self, task: Task, *arguments: Any) -> Tensor:
+        """One round, for the sum of the replies: `[chains, 1, ...]`."""
+        self._send_for_sum(task.__name__, arguments)
+        reply = self.site.carry_out(task.__name__, *arguments)
+        self._count(arguments, reply)
+        return self.site.sum_over_sites(values_of(reply).sum(1, keepdim=True))
+
+    def mean(self, task: Task, *arguments: Any) -> Tensor:
+        """The plain mean: the clients' sizes are already in their gradients."""
+        return self.sum(task, *arguments).div_(self.clients)
+
+    def gather(self, task: Task, *arguments: Any) -> Tensor:
+        """One round, for every reply: `[chains, clients, ...]`."""
+        replies = self.inspect(task, *arguments)
+        self._count(arguments, replies[0])
+        return torch.cat([reply.to(replies[0].device) for reply in replies], 1)
+
+    @abstractmethod
+    def inspect(self, task: Task, *arguments: Any) -> list[Any]:
+        """Each site's answer, not counted: for checkpoints and progress, not for an algorithm."""
+
+    def serve(self) -> None:
+        """In a process other than the server's: carry out its orders until it ends the run."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def pooled(self) -> "Transport":
+        """To one client that has all the data, in the server's process."""
+
+    def add(self, traffic: Traffic) -> None:
+        self.traffic.rounds += traffic.rounds
+        self.traffic.bytes_up += traffic.bytes_up
+        self.traffic.bytes_down += traffic.bytes_down
+
+    @contextmanager
+    def charging(self, traffic: Traffic) -> Iterator[None]:
+        before, self.traffic = self.traffic, traffic
+        try:
+            yield
+        finally:
+            self.traffic = before
+
+    @abstractmethod
+    def _send(self, task: str, arguments: tuple[Any, ...]) -> None: ...
+
+    def _send_for_sum(self, task: str, arguments: tuple[Any, ...]) -> None:  # noqa: B027
+        """Have the other sites work on a reply while this one does."""
+
+    def _count(self, arguments: tuple[Any, ...], reply: Message | None = None) -> None:
+        down = sum(bytes_of(argument, self.clients) for argument in arguments)
+        self.add(Traffic(int(reply is not None), bytes_of(reply, self.clients), down))

@@ -1,0 +1,112 @@
+"""Write docs/python.md from the docstrings, and docs/settings.md's tables from the settings."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+from typing import Any
+
+import fedlangevin
+from fedlangevin.cli import declarations
+from fedlangevin.cli.config import CONFIGS
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+_METHODS = {
+    "Run": None,
+    "Sampler": (
+        "setup",
+        "prepare",
+        "step",
+        "is_round",
+        "round_rate",
+        "summary",
+        "shared",
+        "private",
+    ),
+    "FederatedSampler": ("client_start", "server_start", "server_prepare", "server_update", "move"),
+}
+"""The classes whose methods are listed: all of them, or these."""
+
+
+def pages() -> dict[Path, str]:
+    manual = (DOCS / "settings.md").read_text(encoding="utf-8")
+    tables = re.sub(
+        r"(<!-- settings: (.*?) -->\n)(\|.*\n)*", lambda m: m[1] + _table(m[2].split()), manual
+    )
+    return {DOCS / "settings.md": tables, DOCS / "python.md": _python()}
+
+
+def _table(sections: list[str]) -> str:
+    by_choice = declarations.by_choice(CONFIGS)
+    rows = ["| Key | Default | Meaning |", "| --- | --- | --- |"]
+    declared = declarations.declared()
+    for section in sections:
+        for name in sorted(n for n in declared if (n.rpartition(".")[0] or "top") == section):
+            entry, key = declared[name], name.rpartition(".")[2]
+            choices = by_choice.get(section, {})
+            users = {n: kind.fields[key] for n, kind in choices.items() if key in kind.fields}
+            default = _shown(entry.default)
+            for value in dict.fromkeys(
+                u.default for u in users.values() if u.default != entry.default
+            ):
+                owners = ", ".join(n for n in users if users[n].default == value)
+                default += f"; {_shown(value)} for {owners}"
+            others = [n for n in choices if n not in users]
+            scope = f"not {', '.join(others)}" if len(others) < len(users) else ", ".join(users)
+            rows.append(
+                f"| `{name}` | {default} | {entry.meaning}{f' ({scope})' if others else ''} |"
+            )
+    return "\n".join(rows) + "\n"
+
+
+def _shown(value: Any) -> str:
+    return "" if value is None else f"`{value}`" if isinstance(value, str) else str(value).lower()
+
+
+def _python() -> str:
+    parts = [
+        "# The Python interface",
+        "`python scripts/reference.py` writes this page from the docstrings. The arguments of "
+        "samplers and warm starts are their [settings](settings.md).",
+    ]
+    named = {name: getattr(fedlangevin, name) for name in fedlangevin.__all__}
+    named |= {f"models.{n}": getattr(fedlangevin.models, n) for n in fedlangevin.models.__all__}
+    for name, thing in named.items():
+        parts += [f"## {name}", _entry(name, thing)]
+        if name in _METHODS:
+            for method in _METHODS[name] or [key for key in vars(thing) if key[0] != "_"]:
+                parts.append(_entry(f"{name}.{method}", getattr(thing, method)))
+    return "\n\n".join(parts) + "\n"
+
+
+def _entry(name: str, thing: Any) -> str:
+    if name != "Run" and not (isinstance(thing, type) and issubclass(thing, Exception)):
+        signature = inspect.signature(thing)
+        bare = [
+            p.replace(
+                annotation=p.empty,
+                default=_Default(p.default) if p.default is not p.empty else p.empty,
+            )
+            for p in signature.parameters.values()
+            if p.name != "self"
+        ]
+        name += str(inspect.Signature(bare))
+    text = inspect.cleandoc(thing.__doc__ or "")
+    # Arguments become a list, and a formula needs a blank line to stay one.
+    text = re.sub(r"^    (\w+): ", r"- `\1`: ", text.replace("Args:\n", ""), flags=re.MULTILINE)
+    return f"`{name}`\n\n{text.replace('*', chr(92) + '*')}".strip()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Default:
+    value: Any
+
+    def __repr__(self) -> str:
+        if dataclasses.is_dataclass(self.value):
+            return f"{type(self.value).__name__}()"
+        return getattr(self.value, "__name__", repr(self.value))
+
+
+if __name__ == "__main__":
+    for page, text in pages().items():
+        page.write_text(text, encoding="utf-8")
