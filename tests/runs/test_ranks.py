@@ -104,7 +104,8 @@ def test_torchrun_on_two_ranks(blobs, command):
 
 
 def test_a_killed_rank_ends_the_job_and_another_number_of_ranks_resumes_it(command):
-    settings = f"{SETTINGS} model.engine=loop run.iterations=200 run.checkpoint_every=10 run.log_every=50 run.thinning=20"
+    length = "run.iterations=200 run.checkpoint_every=10 run.log_every=50 run.thinning=20"
+    settings = f"{SETTINGS} model.engine=loop {length}"
     write_sites("sites", range(7))
     command(settings, "hydra.run.dir=alone")
     ranks = start_ranks(3, f"{settings} hydra.run.dir=run")
@@ -120,7 +121,8 @@ def test_a_killed_rank_ends_the_job_and_another_number_of_ranks_resumes_it(comma
 def test_every_federated_sampler_and_built_in_experiment_runs_on_ranks(command):
     """One pair of processes takes all the jobs in turn, as starting them is the slow part."""
     write_sites("sites", range(7))
-    mine = f"{SETTINGS} run.iterations=12 run.thinning=3 sampler.local_steps=3 sampler.surrogate_steps=5"
+    mine = f"{SETTINGS} run.iterations=12 run.thinning=3 sampler.local_steps=3"
+    mine += " sampler.surrogate_steps=5"
     samplers = ["lsd", "hmc", "qlsd", "qlsd_pp", "dglmc", "fsgld"]
     mine += " run.log_every=5 run.checkpoint_every=6 sampler.leapfrog_steps=2 warm_start=none"
     jobs = {name: f"{mine} sampler={name} sampler.step_size=1e-4" for name in samplers}
