@@ -3,7 +3,7 @@
 defaults:
   - declared
   - _self_
-  - sampler: vr_fald_star
+  - sampler: auto
   - warm_start: federated
   - likelihood: categorical
   - model: lenet5
@@ -15,6 +15,10 @@ defaults:
 
 prior:
   variance: 0.1
+tuned:
+  # The steps that a data set has for `others` are first-order ones.
+  fed_sghmc: {step_size: auto, step_scale: 1.0}
+  sghmc: {step_size: auto, step_scale: 1.0}
 warm_start:
   cache: outputs/warm_starts
 

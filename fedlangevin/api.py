@@ -26,8 +26,9 @@ from fedlangevin.runs.reading.run import Run
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.targets import NetworkTarget
-from fedlangevin.runs.warm_starts.methods import FederatedWarmStart, NoWarmStart, WarmStart
-from fedlangevin.samplers import Sampler, VRFALDStar
+from fedlangevin.runs.warm_starts.methods import NoWarmStart, WarmStart
+from fedlangevin.runs.warm_starts.training import FederatedWarmStart
+from fedlangevin.samplers import FedSGHMC, Sampler, VRFALDStar
 from fedlangevin.settings import Length
 from fedlangevin.transports.in_process import InProcess
 
@@ -43,14 +44,16 @@ def sample(
     sampler: Sampler | None = None,
     *,
     likelihood: LikelihoodLike | None = None,
-    prior_variance: float = 1.0,
+    prior: GaussianPrior | None = None,
+    prior_variance: float | str | None = None,
     warm_start: WarmStart | None = _FEDERATED,
-    iterations: int = 2000,
+    iterations: int | None = None,
     burn_in: int | None = None,
     thinning: int | None = None,
     chains: int = 1,
     seed: int = 0,
     test: Data | None = None,
+    ensemble: bool = False,
     device: str = "auto",
     engine: str = "auto",
     precision: str = "full",
@@ -63,40 +66,65 @@ def sample(
         model: A module, from whose weights all chains start; or a function that builds one, which
             gives each chain its own.
         clients: One data set for each client. Each is read into memory once.
-        sampler: By default, `VRFALDStar()` with an automatic step size.
+        sampler: By default `FedSGHMC()`, which tunes itself; for one linear layer, `VRFALDStar()`.
         likelihood: `Categorical()` (the default), `Gaussian(noise_std)`, or a function from outputs
-            and targets to each example's negative log-likelihood.
+            and targets to each example's negative log-likelihood, whose parameters are sampled.
+        prior: By default `GaussianPrior(1.0)`. `prior_variance=v` is short for `GaussianPrior(v)`.
         warm_start: How the chains reach a mode first; None starts at the model's weights.
+        iterations: By default 2,000; for SGHMC 4,000, or 15,000 below 4,096 parameters.
         test: Data to score while sampling, for the run's `metrics` and TensorBoard.
+        ensemble: Also train and score a pooled deep ensemble that costs as much as the run.
         folder: Where the run is kept. By default a temporary folder, which lasts as long as the
             result does.
         resume: Continue the run in `folder`, if there is one.
     """
     target = NetworkTarget(
         likelihood=as_likelihood(likelihood or Categorical()),
-        prior=GaussianPrior(prior_variance),
+        prior=_prior(prior, prior_variance),
         computing=Computing(engine, precision),
         build=(lambda: model) if isinstance(model, nn.Module) else model,
         data=_divided(clients, test),
-    )
-    description = Description(
-        seed=seed,
-        chains=chains,
-        device=device,
-        target=target,
-        sampler=sampler or VRFALDStar(),
-        warm_start=warm_start or NoWarmStart(),
-        length=Length(iterations, burn_in, thinning),  # type: ignore[arg-type]
     )
     home = RunFolder(folder if folder is not None else tempfile.mkdtemp(prefix="fedlangevin-"))
     if folder is None:
         weakref.finalize(home, shutil.rmtree, home.path, ignore_errors=True)
     with home.claimed(resume) as record:
+        description = Description(
+            seed=seed,
+            chains=chains,
+            device=device,
+            target=target,
+            sampler=sampler or _usual_sampler(target, record),
+            warm_start=warm_start or NoWarmStart(),
+            length=Length(iterations, burn_in, thinning),  # type: ignore[arg-type]
+            ensemble=ensemble,
+        )
         job = Job(description, home, record, InProcess(), choose_device(device))
         diagnostics.warn_if_unconverged(description.sampler, job.run())
     assert job.problem.model is not None
     module = job.problem.model.original()
     return Run(StoredPosterior(home, model=module, likelihood=likelihood, device=device))
+
+
+def _usual_sampler(target: NetworkTarget, record: dict[str, Any] | None) -> Sampler:
+    """Coefficients are read one by one, so they get the sampler with the least bias."""
+    if record is not None:
+        return VRFALDStar() if record["config"]["sampler"]["name"] == "vr_fald_star" else FedSGHMC()
+    with seeded_globally(0):
+        layers = [
+            layer
+            for layer in target.build().modules()
+            if any(True for _ in layer.parameters(False))
+        ]
+    return VRFALDStar() if len(layers) == 1 and isinstance(layers[0], nn.Linear) else FedSGHMC()
+
+
+def _prior(prior: GaussianPrior | None, variance: float | str | None) -> GaussianPrior:
+    if prior is None:
+        return GaussianPrior() if variance is None else GaussianPrior(variance)
+    if variance is not None or not isinstance(prior, GaussianPrior):
+        raise InputError("Give either prior=GaussianPrior(...) or prior_variance=NUMBER.")
+    return prior
 
 
 def _divided(clients: Sequence[Data] | Mapping[Any, Data], test: Data | None) -> Divided:

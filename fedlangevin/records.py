@@ -21,7 +21,7 @@ def split(value: Any, tensors: Tensors, path: str) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Tensor | np.ndarray):
-        tensors[path] = torch.as_tensor(value)
+        tensors[path] = value if isinstance(value, Tensor) else torch.from_numpy(value.copy())
         return {"tensor" if isinstance(value, Tensor) else "array": path}
     if isinstance(value, range):
         return {"range": [value.start, value.stop]}

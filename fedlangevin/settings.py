@@ -58,6 +58,8 @@ DEVICE = Rule(
     lambda v: bool(re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", str(v))),
 )
 
+BITS = AUTO | number("2 to 16, or 32", lambda v: isinstance(v, int) and v in (*range(2, 17), 32))
+TEMPERATURE = "T, or `auto` to [choose it](samplers.md#choosing-on-validation-data)"
 ANYTHING = Rule("anything", lambda v: True)
 
 PATHS = ("data.root", "data.file", "warm_start.file", "warm_start.cache", "evaluation.reference")
@@ -120,17 +122,21 @@ class Length(Settings):
 
     section = "run"
 
-    iterations: int = setting(1000, COUNT, "Local steps of a client; for HMC, trajectories")
-    burn_in: int = setting(None, whole_from(0) | NULL, "Before the first draw; by default a tenth")
+    iterations: int = setting(
+        1000,
+        COUNT | NULL,
+        "Local steps of a client; for HMC, trajectories. `null` leaves it to the sampler.",
+    )
+    burn_in: int = setting(None, whole_from(0) | NULL, "By default a tenth; for SGHMC a quarter")
     thinning: int = setting(None, COUNT | NULL, "Between draws, on average; by default a hundredth")
     log_every: int = setting(None, COUNT | NULL, "Between curves' points; by default a hundredth")
     checkpoint_every: int = setting(None, COUNT | NULL, "By default a twentieth")
 
-    def filled_in(self) -> "Length":
+    def filled_in(self, burn_in_share: float = 0.1) -> "Length":
         """What is not given follows `iterations`."""
         hundredth = max(1, self.iterations // 100)
         following = {
-            "burn_in": self.iterations // 10,
+            "burn_in": int(self.iterations * burn_in_share + 1e-9),
             "thinning": hundredth,
             "log_every": hundredth,
             "checkpoint_every": max(1, self.iterations // 20),

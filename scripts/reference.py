@@ -42,20 +42,24 @@ def _table(sections: list[str]) -> str:
     declared = declarations.declared()
     for section in sections:
         for name in sorted(n for n in declared if (n.rpartition(".")[0] or "top") == section):
-            entry, key = declared[name], name.rpartition(".")[2]
-            choices = by_choice.get(section, {})
-            users = {n: kind.fields[key] for n, kind in choices.items() if key in kind.fields}
-            default = _shown(entry.default)
-            for value in dict.fromkeys(
-                u.default for u in users.values() if u.default != entry.default
-            ):
-                owners = ", ".join(n for n in users if users[n].default == value)
-                default += f"; {_shown(value)} for {owners}"
-            others = [n for n in choices if n not in users]
-            scope = f"not {', '.join(others)}" if len(others) < len(users) else ", ".join(users)
-            rows.append(
-                f"| `{name}` | {default} | {entry.meaning}{f' ({scope})' if others else ''} |"
-            )
+            choices, key = by_choice.get(section, {}), name.rpartition(".")[2]
+            takers = {n: kind.fields[key] for n, kind in choices.items() if key in kind.fields}
+            for meaning in dict.fromkeys(e.meaning for e in (declared[name], *takers.values())):
+                users = {n: e.default for n, e in takers.items() if e.meaning == meaning}
+                usual = declared[name].default
+                usual = (
+                    usual if not users or usual in users.values() else next(iter(users.values()))
+                )
+                default = _shown(usual)
+                for value in dict.fromkeys(v for v in users.values() if v != usual):
+                    default += (
+                        f"; {_shown(value)} for {', '.join(n for n in users if users[n] == value)}"
+                    )
+                others = [n for n in choices if n not in users]
+                scope = f"not {', '.join(others)}" if len(others) < len(users) else ", ".join(users)
+                rows.append(
+                    f"| `{name}` | {default} | {meaning}{f' ({scope})' if others else ''} |"
+                )
     return "\n".join(rows) + "\n"
 
 

@@ -60,6 +60,7 @@ def plan_for(potential, chains=1, iterations=1000, burn_in=0, seed=0):
         sizes=potential.sizes,
         prior=potential.prior,
         statistics=potential.statistics,
+        layers=potential.layers,
     )
 
 
@@ -71,7 +72,7 @@ def started(sampler, potential, chains=1, iterations=1000, burn_in=0, seed=0):
     chain = Chain(
         sampler, serving(potential), plan_for(potential, chains, iterations, burn_in, seed)
     )
-    chain.start(x.repeat(chains, 1, 1), sampler.step_size)
+    chain.start(x.repeat(chains, 1, 1), 1.0 if sampler.tunes_itself else sampler.step_size)
     chain.prepare()
     return chain
 

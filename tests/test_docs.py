@@ -68,6 +68,8 @@ def run_line(words, command):
         )
     elif any(word.startswith("resume=") for word in words):
         command(words[1], "run.iterations=70")
+    elif "--config-path" in words:
+        command(*words[1:])
     elif words[0] in ("fedlangevin", "scripts/run"):
         iterations = 60 if "hydra.run.dir=outputs/first" in words else 4
         kept = [word for word in words[1:] if not word.startswith("run.iterations")]

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime
@@ -171,6 +172,12 @@ def both(p):
     return torch.cat([1 - p, p], 1)
 
 
+class Sharpened(fl.Categorical):
+    def nll(self, outputs, targets):
+        return super().nll(5 * outputs, targets)
+
+
+SIGNS = [(x, 2 * y - 1) for x, y in BINARY]
 ONE_HOT = [(x, F.one_hot(y, 3).float()) for x, y in CLIENTS]
 MULTI_LABEL = [(x, (x[:, :3] > 0).float()) for x, _ in CLIENTS]
 
@@ -187,6 +194,10 @@ MULTI_LABEL = [(x, (x[:, :3] > 0).float()) for x, _ in CLIENTS]
         (network(), CLIENTS, focal, softmax),
         (network(), CLIENTS, lambda o, t: CROSS_ENTROPY(o / 2, t), lambda o: softmax(o / 2)),
         (network(nn.ReLU, 3, nn.LogSoftmax(1)), CLIENTS, nn.NLLLoss(reduction="none"), torch.exp),
+        (network(), [(x, y.float()) for x, y in CLIENTS], lambda o, t: focal(o, t.long()), softmax),
+        (network(), [(x, y + 1) for x, y in CLIENTS], lambda o, t: focal(o, t - 1), softmax),
+        (network(), CLIENTS, Sharpened(), lambda o: softmax(5 * o)),
+        (network(outputs=1), SIGNS, lambda o, t: F.softplus(-t * o)[:, 0], torch.sigmoid),
         (network(), ONE_HOT, CROSS_ENTROPY, softmax),
         (network(outputs=1), BINARY, logistic, lambda o: both(o.sigmoid())),
         (network(outputs=1), BINARY, probit, lambda o: both(torch.special.ndtr(o))),
@@ -207,6 +218,14 @@ def test_a_loss_predicts_probabilities_exactly_if_it_classifies(model, clients, 
 def test_a_final_softmax_is_refused(likelihood):
     with pytest.raises(fl.InputError, match="second softmax"):
         short(network(nn.ReLU, 3, nn.Softmax(1)), likelihood=likelihood)
+
+
+def test_a_likelihood_need_not_take_the_checks_trial_points():
+    model = nn.Linear(4, 2)
+    model.weight.data.zero_(), model.bias.data.fill_(2)
+    normal = torch.distributions.Normal
+    run = short(model, [(X, X[:, 0])], likelihood=lambda o, t: -normal(*o.unbind(1)).log_prob(t))
+    assert run.status == "finished"
 
 
 def test_a_final_sigmoid_is_named(caplog):
@@ -269,7 +288,7 @@ class Adaptive(fl.Sampler):
         self.bias = torch.zeros(5)
         self.second = torch.optim.RMSprop([self.bias], 0.01)
         self.batches = self.potential.batches(self.seed, self.chains, 4)
-        self.seen, self.history = 0, []
+        self.seen, self.history = 0, deque(maxlen=3)
 
     def step(self):
         self.descend(self.potential.gradient(self.x, self.batches(self.iteration)))

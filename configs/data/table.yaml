@@ -15,10 +15,13 @@ run:
   thinning: ${fraction:${run.iterations},500}
 sampler:
   p_c: 0.2
-  step_scale: ${unless_number:${.step_size},2.0}
 warm_start:
   epochs: 20
 tuned:
-  others: {batch_size: 16}
+  others:
+    batch_size: 16
+    step_scale: ${unless_number:${sampler.step_size},2.0}
+  fed_sghmc: {iterations: 15000}
+  sghmc: {iterations: 15000}
   sgd: {iterations: 2000}
   hmc: {iterations: 2000}

@@ -27,6 +27,8 @@ CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if
 """Inside an installed package, or beside a checked-out one."""
 
 _OPTIONAL_SECTIONS = ("sampler", "warm_start", "data", "partition", "model", "likelihood", "prior")
+_USUAL_SAMPLERS = {"vr_fald_star": "VRFALDStar", "fed_sghmc": "FedSGHMC"}
+_OF_THE_PAPER = ("gaussian", "titanic", "mnist", "fashion_mnist", "cifar10")
 _LONGEST_FOLDER = 240
 _Built = TypeVar("_Built")
 
@@ -53,6 +55,7 @@ def register() -> None:
     resolvers: dict[str, Callable[..., Any]] = {
         "job_folder": job_folder,
         "default": _default,
+        "usual_sampler": _usual_sampler,
         "unique": lambda: secrets.token_hex(3),
         "fraction": lambda count, parts: max(1, count // parts) if isinstance(count, int) else None,
         "unless_number": lambda step, scale: scale if isinstance(step, str) else 1.0,
@@ -65,12 +68,34 @@ def register() -> None:
         store.store(name, {"name": name}, group="likelihood")
 
 
+def _usual_sampler(key: str, _root_: DictConfig) -> str:
+    """A setting that has its meaning from VR-FALD* selects that one too."""
+    given = [
+        k for k in ("step_size", "q_c", "tau", "_target_") if not _is_default(_root_.sampler, k)
+    ]
+    is_linear = _root_.model._target_ in (
+        "fedlangevin.models.Linear",
+        "fedlangevin.models.Logistic",
+    )
+    name = (
+        "vr_fald_star" if given or is_linear or _root_.data.name in _OF_THE_PAPER else "fed_sghmc"
+    )
+    return name if key == "name" else f"fedlangevin.samplers.{_USUAL_SAMPLERS[name]}"
+
+
+def _is_default(section: DictConfig, key: str) -> bool:
+    written: Any = OmegaConf.to_container(section)
+    return str(written[key]).startswith(("${default:", "${usual_sampler:"))
+
+
 def _default(section: str, key: str, _root_: DictConfig) -> Any:
     """What the data has tuned for this choice or for all; or else the chosen class's default."""
-    chosen = _root_[section]
+    chosen, for_sampler = _root_[section], _root_.tuned.get(_root_.sampler.name) or {}
+    if key in for_sampler.get(section, {}):
+        return for_sampler[section][key]
     for owner in (chosen.name, "others")[: 2 if section == "sampler" else 1]:
-        if key in (tuned := _root_.tuned.get(owner) or {}):
-            return tuned[key]
+        if (tuned := (_root_.tuned.get(owner) or {}).get(key)) is not None:
+            return tuned
     if "_target_" in chosen and declarations.built_in_sampler(chosen._target_) is None:
         find_modules_here()
         # A name that cannot be imported is refused later, in its own words.
@@ -94,6 +119,8 @@ def plain(composed: DictConfig) -> dict[str, Any]:
     except OmegaConfBaseException as error:
         raise InputError(f"A setting has no value ({first_line(error)}). Give it one.") from error
     del config["tuned"]
+    if isinstance(variance := config["prior"]["variance"], dict):
+        config["prior"]["variance"] = [list(item) for item in variance.items()]  # In their order.
     declarations.check(config)
     model = config["model"]
     is_own = not str(model["_target_"]).startswith("fedlangevin.")
@@ -104,7 +131,7 @@ def plain(composed: DictConfig) -> dict[str, Any]:
         path = config[section][name]
         if path is not None and (key, path) != ("evaluation.reference", "exact"):
             config[section][name] = str(Path(path).expanduser().absolute())
-    if config["resume"] in (None, "auto"):
+    if config["resume"] in (None, "auto") and config["run"]["iterations"]:
         Choices(config).build("run", settings.Length).filled_in()
     return config
 

@@ -94,7 +94,7 @@ def by_choice(configs: Path) -> dict[str, dict[str, Kind]]:
 
 def as_config(configs: Path) -> dict[str, Any]:
     """A section lists the keys of all its choices, since a sweep may set one that few use."""
-    config: dict[str, Any] = {"tuned": {"others": {}}}
+    config: dict[str, Any] = {"tuned": {"others": {"step_size": None, "batch_size": None}}}
     for name, entry in declared().items():
         section, _, key = name.rpartition(".")
         value = f"${{default:{section},{key}}}" if section in _BY_CHOICE else entry.default
@@ -115,5 +115,5 @@ def check(config: dict[str, Any]) -> None:
     else:
         rules |= {f"sampler.{key}": entry.rule for key, entry in sampler.fields.items()}
     for name, value in settings.flatten(config).items():
-        if name in rules:
+        if name in rules and not (name == "prior.variance" and isinstance(value, list)):
             rules[name].check(name, value)

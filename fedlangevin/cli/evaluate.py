@@ -39,6 +39,7 @@ def main() -> None:
         "--unfamiliar", help=f"inputs of another kind: a file, a folder, {', '.join(_NAMED_SETS)}"
     )
     option("--unfamiliar-root", help="where that named set is; by default the run's data.root")
+    option("--shift", action="store_true", help="also score rotated and noisy test images")
     option("--predict", type=Path, help="write predictions for this unlabelled file or folder")
     option("--output", type=Path, help="where the results go; by default RUN/evaluation")
     option("--device", default="auto")
@@ -66,16 +67,16 @@ def _evaluate(arguments: argparse.Namespace) -> None:
         )
     if arguments.predict:
         _predict(stored, arguments.predict, output)
-        if not (arguments.test or arguments.reference or arguments.unfamiliar):
+        if not (arguments.test or arguments.reference or arguments.unfamiliar or arguments.shift):
             return
     test, unfamiliar = _test_set(stored, arguments.test), _unfamiliar(stored, arguments)
     reference = arguments.reference
     used = stored.record["config"].get("evaluation", {}).get("reference")
     if not (reference or arguments.test) and used not in (None, "exact") and Path(used).exists():
         reference = Path(used)
-    metrics = rescore(stored, test, reference, unfamiliar, output)
+    metrics = rescore(stored, test, reference, unfamiliar, output, arguments.shift)
     print(
-        metrics_table(metrics, stored.record["config"]),
+        metrics_table(metrics, stored.record),
         f"\nFrom {metrics['draws']} draws a chain. Written to {output}",
         sep="\n",
     )

@@ -21,7 +21,7 @@ from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.runs.warm_starts.methods import WARM_STARTS
+from fedlangevin.runs.warm_starts.training import WARM_STARTS
 from fedlangevin.samplers import Sampler
 from fedlangevin.transports.torchrun import connected
 
@@ -40,7 +40,11 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
         messages.log_to_console(quiet=not share.is_server)
         record = stack.enter_context(_claimed(folder, resume)) if share.is_server else None
         if (record := share.introduce(record)[0]) is not None:
-            config = _continued(record["config"], config, overridden, resume == "auto")
+            # A config without this key is from a release whose defaults were others.
+            has_our_defaults = "ensemble" in record["config"].get("evaluation", {})
+            config = _continued(
+                record["config"], config, overridden, resume == "auto" and has_our_defaults
+            )
             if record["status"] == "finished" and config == record["config"]:
                 log.info("%s is finished. A larger run.iterations lengthens it.", folder.path)
                 return folder.metrics() if share.is_server else {}
@@ -54,6 +58,7 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
             warm_start=choices.build("warm_start", WARM_STARTS[choices["warm_start.name"]]),
             length=choices.build("run", settings.Length),
             target=build_target(choices, device, share),
+            ensemble=config["evaluation"].get("ensemble", False),
             origin=choices.used(overridden),
         )
         try:

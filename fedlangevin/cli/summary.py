@@ -8,17 +8,19 @@ from tqdm import tqdm
 
 from fedlangevin.cli.messages import table
 from fedlangevin.models.specification import LINEAR
-from fedlangevin.report.tables import LABELS, write_csv
+from fedlangevin.records import under
+from fedlangevin.report.tables import BASELINES, LABELS, write_csv
 from fedlangevin.runs.reading.run import load_run
 from fedlangevin.runs.storage.folder import RunFolder
 
 _MOST_PRINTED_COEFFICIENTS = 30
+_MOST_PRINTED_LAYERS = 8
 
 
-def metrics_table(metrics: dict[str, Any], config: dict[str, Any]) -> str:
-    temperature = config["sampler"].get("temperature", 1)
-    sampled = "posterior" if temperature == 1 else f"posterior at T = {temperature:g}"
-    columns = {"warm_start_": "warm start", "": sampled, "exact_": "sampler, exact"}
+def metrics_table(metrics: dict[str, Any], record: dict[str, Any]) -> str:
+    temperature = (record["config"]["sampler"] | record.get("chosen", {})).get("temperature", 1)
+    sampled = "posterior" if temperature == 1 else f"tempered posterior at T = {temperature:g}"
+    columns = BASELINES | {"": sampled, "exact_": "sampler, exact"}
     shown = [key for key in LABELS if key in metrics]
     prefixes = [p for p in columns if any(p + key in metrics for key in shown)]
 
@@ -32,7 +34,7 @@ def metrics_table(metrics: dict[str, Any], config: dict[str, Any]) -> str:
 
 def print_summary(folder: RunFolder) -> None:
     metrics, config = folder.metrics(), folder.record()["config"]
-    lines = ["", metrics_table(metrics, config), ""]
+    lines = ["", metrics_table(metrics, folder.record()), ""]
     if config["model"].get("_target_") in LINEAR:
         coefficients = load_run(folder.path, device="cpu").coefficients()
         write_csv(coefficients, folder.path / "coefficients.csv")
@@ -44,9 +46,21 @@ def print_summary(folder: RunFolder) -> None:
     lines.append(
         f"Draws:          {metrics['draws']:,} a chain, in {metrics['sampling_seconds']:.1f} s"
     )
+    if None not in (metrics.get("r_hat"), metrics.get("log_likelihood_r_hat")):
+        lines.append(
+            f"R-hat:          {metrics['r_hat']:.2f} for a typical prediction, "
+            f"{metrics['log_likelihood_r_hat']:.2f} for the mean log-likelihood"
+        )
+    if layers := under("kinetic_temperature_", metrics):
+        heats = ", ".join(f"{layer} {value:.2g}" for layer, value in layers.items())
+        if len(layers) > _MOST_PRINTED_LAYERS:
+            heats = f"{min(layers.values()):.2g} to {max(layers.values()):.2g} over the layers"
+        lines.append(f"Kinetic T:      {heats}")
     lines.append(f"Communication:  {_traffic(metrics, '')}")
     if metrics["warm_start_rounds"]:
         lines.append(f"  warm start:   {_traffic(metrics, 'warm_start_')}")
+    if "pilot_passes" in metrics:
+        lines.append(f"  choosing:     {_traffic(metrics, 'other_')}")
     path = min(str(folder.path), os.path.relpath(folder.path), key=len)
     lines += [
         f"Run folder:     {path}",

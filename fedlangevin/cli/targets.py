@@ -54,12 +54,15 @@ def build_target(choices: Choices, device: torch.device, share: Share) -> Target
                 "data.augment crops and flips images, and this data has none: turn it off."
             )
         data = data._replace(clients=replace(data.clients, augment=True))
-    model = _model_section(choices)
+    model, outputs = (
+        _model_section(choices),
+        len(data.classes or ()) or likelihood.outputs_per_target,
+    )
     return NetworkTarget(
         data=data,
-        build=lambda: build_model(model, data.encoding.shape, data.classes),
+        build=lambda: build_model(model, data.encoding.shape, outputs),
         likelihood=likelihood,
-        prior=choices.build("prior", GaussianPrior),
+        prior=_prior(**choices.arguments("prior", _prior)),
         computing=choices.build("model", Computing),
         reference=choices["evaluation.reference"],
         paper_step=logistic_step if name == "titanic" else None,
@@ -83,10 +86,10 @@ def divided_data(choices: Choices, share: Share) -> Divided:
     if dataset.validation is None and (fraction := choices["data.validation_fraction"]):
         random = generator(choices["data.seed"], "validation split")
         training, held = partitions.hold_out(len(dataset.train), fraction, random)
-        sites = None if dataset.sites is None else dataset.sites[training]
-        dataset = replace(
-            dataset, train=dataset.train[training], validation=dataset.train[held], sites=sites
-        )
+        dataset = replace(dataset.training_on(training), validation=dataset.train[held])
+    if count := choices.config["data"].get("examples") and choices["data.examples"]:
+        order = generator(choices["data.seed"], "examples").permutation(len(dataset.train))
+        dataset = dataset.training_on(np.sort(order[:count]))
     rows = _partition(choices, dataset)
     parts = [dataset.train[rows[client]] for client in share.of(len(rows))]
     held_out = {"test": dataset.test}
@@ -122,6 +125,11 @@ def _model_section(choices: Choices) -> dict[str, Any]:
     taken = inspect.signature(resolve(section["_target_"])).parameters
     idle = [key for key in ("hidden", "norm") if section.get(key) is None or key not in taken]
     return {key: choices[f"model.{key}"] for key in section if key not in idle}
+
+
+def _prior(variance: Any, mean: str | None = None) -> GaussianPrior:
+    """A config has patterns as a list of pairs."""
+    return GaussianPrior(dict(variance) if isinstance(variance, list) else variance, mean)
 
 
 def _likelihood(choices: Choices) -> Likelihood:

@@ -71,6 +71,10 @@ class Dataset:
     sites: np.ndarray | None = None
     """Each training example's own client, where the data names one."""
 
+    def training_on(self, rows: np.ndarray) -> "Dataset":
+        sites = None if self.sites is None else self.sites[rows]
+        return replace(self, train=self.train[rows], sites=sites)
+
 
 @dataclass(frozen=True)
 class Share:

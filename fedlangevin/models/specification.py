@@ -44,12 +44,10 @@ def build(specification: Any, **offered: Any) -> Any:
         ) from error
 
 
-def build_model(
-    section: Mapping[str, Any], input_shape: Sequence[int], classes: Sequence[str] | None
-) -> nn.Module:
+def build_model(section: Mapping[str, Any], input_shape: Sequence[int], outputs: int) -> nn.Module:
     """The module of a config's `model` section."""
-    own = {key: value for key, value in section.items() if key not in _NOT_ARGUMENTS}
-    model = build(own, input_shape=tuple(input_shape), outputs=len(classes) if classes else 1)
+    named = {key: value for key, value in section.items() if key not in _NOT_ARGUMENTS}
+    model = build(named, input_shape=tuple(input_shape), outputs=outputs)
     if not isinstance(model, nn.Module):
         raise InputError(f"model._target_={section['_target_']} must give a torch.nn.Module.")
     return model
@@ -61,5 +59,5 @@ def targets(specification: Any) -> set[str]:
         return set().union(*map(targets, specification))
     if not isinstance(specification, Mapping):
         return set()
-    own = {str(specification["_target_"])} if "_target_" in specification else set()
-    return own | targets(list(specification.values()))
+    named = {str(specification["_target_"])} if "_target_" in specification else set()
+    return named | targets(list(specification.values()))

@@ -21,7 +21,8 @@ class ModelAverage:
         alone = []
         for x, frozen in zip(draws, statistics.expand(len(draws), -1), strict=True):
             outputs = self.network.outputs(x, frozen, self.inputs)
-            alone.append(self.network.likelihood.summarise(outputs, self.targets))
+            with self.network.likelihood_at(x) as likelihood:
+                alone.append(likelihood.summarise(outputs, self.targets))
             for name, value in alone[-1].items():
                 combine = torch.logaddexp if name.startswith("log_") else torch.add
                 self.sums[name] = combine(self.sums[name], value) if self.count else value

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from fedlangevin.errors import InputError
 from fedlangevin.potentials.priors import FlatPrior
 
 
@@ -50,8 +51,18 @@ class Potential(ABC):
         return list(self.sizes[self.local.start : self.local.stop])
 
     @property
-    def prior_precision(self) -> float:
+    def prior_precision(self) -> float | Tensor:
+        if self.prior.mean is not None:
+            raise InputError(
+                "This sampler takes the prior to be centred on zero: leave out prior.mean, or have "
+                "it use potential.prior.gradient(x)."
+            )
         return self.prior.precision
+
+    @property
+    def layers(self) -> dict[str, int]:
+        """How many of the sampled numbers each layer has, in their order."""
+        return {"x": self.dimension}
 
     def batch_share(self, size: int) -> float:
         return batch_share(self.sizes, size)

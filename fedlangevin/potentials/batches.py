@@ -45,5 +45,9 @@ class Source(ABC):
         """As they are stored, counted through the block's clients."""
 
     @abstractmethod
+    def only(self, rows: np.ndarray, sizes: tuple[int, ...]) -> "Source":
+        """Of these rows alone, with which all clients have these sizes."""
+
+    @abstractmethod
     def pooled(self, blocks: Sequence[list[Tensor]]) -> "Source":
         """As `Potential.pooled`."""

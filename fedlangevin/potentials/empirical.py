@@ -1,6 +1,8 @@
 """The potential of a network on the clients' examples."""
 
 import copy
+import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 
@@ -21,6 +23,13 @@ class NetworkPotential(Potential):
         self.dimension = network.model.parameters.size
         self.statistics = network.model.initial[1][None].to(self.device)
 
+    @property
+    def layers(self) -> dict[str, int]:
+        sizes: Counter[str] = Counter()
+        for name, shape in self.network.model.parameters.shapes.items():
+            sizes[name.rpartition(".")[0] or name] += math.prod(shape)
+        return dict(sizes)
+
     def batches(self, seed: int, chains: int, size: int) -> Callable[..., Batch]:
         return self.source.batches(seed, chains, size)
 
@@ -28,8 +37,10 @@ class NetworkPotential(Potential):
         chains = len(x)
         clients = len(batch.inputs) // chains
         x, statistics = self._by_group(x, clients)
-        prior = self.prior.precision / self.clients
-        gradient, losses = self.engine.gradient(x, statistics, batch, prior)
+        plain = self.prior.plain_precision
+        gradient, losses = self.engine.gradient(x, statistics, batch, (plain or 0) / self.clients)
+        if plain is None:
+            gradient += self.prior.gradient(x, 1 / self.clients)
         return Estimate(gradient.view(chains, clients, -1), losses.view(chains, clients))
 
     def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
@@ -46,7 +57,8 @@ class NetworkPotential(Potential):
         total = self.prior.value(x.to(wide)).expand(-1, len(self.local)).flatten() / self.clients
         for owners, points, statistics, batch in self._all_data(x, None):
             outputs = self.engine.outputs(points, statistics, batch.inputs).to(wide)
-            total.index_add_(0, owners, self.engine.weighted_nll(outputs, batch))
+            parameters = self.network.model.parameters.unflatten(points)
+            total.index_add_(0, owners, self.engine.weighted_nll(outputs, batch, parameters))
         return total.view(len(x), -1, 1)
 
     def data(self) -> list[Tensor]:

@@ -10,6 +10,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.potentials.layout import Layout
+from fedlangevin.potentials.likelihoods.parameters import LikelihoodParameters
 from fedlangevin.randomness import seeded_globally
 
 _RUNNING = ("running_mean", "running_var")
@@ -45,8 +46,15 @@ class FlatModel:
         names = [f"{norm}.{running}" for norm in self.norms for running in _RUNNING]
         self.statistics = Layout({name: buffers[name] for name in names})
         self.module.requires_grad_(False)
+        self.of_likelihood = LikelihoodParameters({})
         self.initial = self.flatten(self.module.state_dict())
         self.move_to(torch.device("cpu"))
+
+    def sample_also(self, of_likelihood: LikelihoodParameters) -> None:
+        """They go last in the flat vector, and the module never sees them."""
+        sampled = {name: self.named_tensors[name] for name in self.parameters.shapes}
+        self.parameters, self.of_likelihood = Layout(sampled | of_likelihood.tensors), of_likelihood
+        self.initial = self.flatten(self.named_tensors)
 
     def move_to(self, device: torch.device) -> None:
         self.module.to(device)
@@ -86,12 +94,16 @@ class FlatModel:
     def flatten(self, state: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The parameters and the statistics in a `state_dict`."""
         return (
-            self.parameters.flatten(state).to(self.dtype),
+            self.parameters.flatten({**self.of_likelihood.tensors, **state}).to(self.dtype),
             self.statistics.flatten(state).to(self.dtype),
         )
 
     def tensors(self, x: Tensor, statistics: Tensor) -> dict[str, Tensor]:
-        return self.parameters.unflatten(x) | self.statistics.unflatten(statistics)
+        """The module's."""
+        return self.for_module(self.parameters.unflatten(x)) | self.statistics.unflatten(statistics)
+
+    def for_module(self, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {name: p for name, p in parameters.items() if name not in self.of_likelihood.tensors}
 
     def state_dict(self, x: Tensor, statistics: Tensor) -> dict[str, Tensor]:
         """What the user's module loads to become this draw."""
@@ -107,7 +119,7 @@ class FlatModel:
 
     def fixed_state(self) -> dict[str, Tensor]:
         """The frozen parameters and the buffers that all draws share."""
-        names = (*self.parameters.shapes, *self.statistics.shapes)
+        names = self.tensors(*self.initial)
         varying = {id(self.named_tensors[name]) for name in names}
         return {
             name: t.detach().cpu().clone()

@@ -14,6 +14,8 @@ from fedlangevin.models.linear import Linear
 from fedlangevin.potentials.engines.base import Engine
 from fedlangevin.potentials.engines.choice import Computing, choose_engine
 from fedlangevin.potentials.likelihoods.base import Likelihood
+from fedlangevin.potentials.likelihoods.custom import suited
+from fedlangevin.potentials.likelihoods.parameters import LikelihoodParameters
 from fedlangevin.potentials.model import FlatModel
 
 _PROBE_EXAMPLES = 3
@@ -47,6 +49,11 @@ class Network:
         if targets is not None:
             self.check_targets(targets)
             self.suit_likelihood(targets)
+            with _blaming_the_likelihood():
+                used = LikelihoodParameters.used_by(
+                    self.likelihood, self.probe_outputs, targets.cpu()
+                )
+            self.model.sample_also(used)
         self.engine = choose_engine(computing, self.model, self.likelihood, self._probe, device)
 
     @property
@@ -63,11 +70,19 @@ class Network:
 
     def suit_likelihood(self, targets: Tensor) -> None:
         with _blaming_the_likelihood():
-            self.likelihood = self.likelihood.suited_to(self._varied_outputs(), targets.cpu())
+            self.likelihood = suited(self.likelihood, self._varied_outputs(), targets.cpu())
 
     def check_targets(self, targets: Tensor) -> None:
         with _blaming_the_likelihood():
             self.likelihood.check(self.probe_outputs[: len(targets)], targets.cpu())
+
+    @contextmanager
+    def likelihood_at(self, x: Tensor) -> Iterator[Likelihood]:
+        """The likelihood of one draw, for outputs on the host."""
+        learned, device = self.model.of_likelihood, getattr(self.likelihood, "device", None) or _CPU
+        values = self.model.parameters.unflatten(x.to(device)) if learned.tensors else {}
+        with torch.no_grad(), learned.at(values):
+            yield self.likelihood
 
     def prepare(self, inputs: Tensor) -> Tensor:
         """Stored inputs as the model takes them."""

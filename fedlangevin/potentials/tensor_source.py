@@ -45,6 +45,10 @@ class TensorSource(Source):
     def examples(self, rows: np.ndarray | slice = slice(None)) -> Examples:
         return self._data.examples[rows]
 
+    def only(self, rows: np.ndarray, sizes: tuple[int, ...]) -> "TensorSource":
+        data = replace(self._data, examples=self.examples(rows), sizes=sizes)
+        return TensorSource(data, self._network)
+
     def pooled(self, blocks: Sequence[list[Tensor]]) -> "TensorSource":
         examples = self._data.examples
         if blocks:

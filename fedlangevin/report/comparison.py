@@ -8,9 +8,8 @@ import pandas as pd
 
 from fedlangevin.report.groups import Group, RunSummary, short_name, shown_value, split_by
 from fedlangevin.report.style import title_of
-from fedlangevin.report.tables import LABELS
+from fedlangevin.report.tables import BASELINES, LABELS
 
-WARM_START = "warm start"
 _COLUMNS = {
     **LABELS,
     "mse_se": "s.e. of MSE",
@@ -28,24 +27,27 @@ _LEFT_OUT = (
 
 
 def summary_frame(groups: list[Group]) -> pd.DataFrame:
-    """A row for each group and each warm start, with each metric's mean and standard deviation."""
-    keys = list(groups[0].varied)
-    warm_start_keys = [
-        key for key in keys if not key.startswith(("sampler.", "run.", "evaluation."))
-    ]
-    rows = []
-    for values, runs in split_by([run for g in groups for run in g.runs], warm_start_keys).items():
-        by_seed: dict[int, dict[str, Any]] = {}
-        for run in runs:
-            warm_start_metrics = {
-                k.removeprefix("warm_start_"): v
-                for k, v in run.metrics.items()
-                if k.startswith("warm_start_")
-            }
-            by_seed[run.seed] = warm_start_metrics | by_seed.get(run.seed, {})
-        if any("nll" in metrics for metrics in by_seed.values()):
-            settings = dict.fromkeys(keys) | dict(zip(warm_start_keys, values, strict=True))
-            rows.append(_row(WARM_START, settings, list(by_seed.values())))
+    """A row for each group and each baseline, with each metric's mean and standard deviation."""
+    keys, rows = list(groups[0].varied), []
+    for prefix, title in BASELINES.items():
+        # An ensemble's size follows from the sampler's cost, but a warm start serves them all.
+        ignored = ("evaluation.",) if "ensemble" in prefix else ("sampler.", "run.", "evaluation.")
+        relevant = [key for key in keys if not key.startswith(ignored)]
+        apart = ["sampler.name"] if "ensemble" in prefix else []
+        for values, runs in split_by([r for g in groups for r in g.runs], relevant + apart).items():
+            by_seed: dict[int, dict[str, Any]] = {}
+            for run in runs:
+                of_baseline = {
+                    k.removeprefix(prefix): v
+                    for k, v in run.metrics.items()
+                    if k.startswith(prefix)
+                }
+                by_seed[run.seed] = of_baseline | by_seed.get(run.seed, {})
+            if scored := [metrics for metrics in by_seed.values() if "nll" in metrics]:
+                settings = dict.fromkeys(keys) | dict(zip(relevant, values, strict=False))
+                rows.append(
+                    _row(f"{title} ({title_of(values[-1])})" if apart else title, settings, scored)
+                )
     rows += [_row(title_of(g.sampler), g.varied, [run.metrics for run in g.runs]) for g in groups]
     return pd.DataFrame(rows)
 

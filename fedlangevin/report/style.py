@@ -13,6 +13,8 @@ _SAMPLERS = {
     "qlsd": ("QLSD", "#999933"),
     "qlsd_pp": ("QLSD++", "#882255"),
     "dglmc": ("DG-LMC", "#56B4E9"),
+    "sghmc": ("SGHMC", "#117733"),
+    "fed_sghmc": ("FedSGHMC", "#AA4499"),
     "fald": ("FALD", "#D55E00"),
     "vr_fald_star": ("VR-FALD*", "#0072B2"),
 }

@@ -12,8 +12,12 @@ LABELS = {
     "brier": "Brier score",
     "nll": "NLL",
     "rmse": "RMSE",
+    "coverage_50": "50% coverage",
+    "coverage_90": "90% coverage",
     "coverage_95": "95% coverage",
     "validation_nll": "validation NLL",
+    "rotated_nll": "NLL, rotated",
+    "noisy_nll": "NLL, noisy",
     "agreement": "agreement",
     "tv": "TV",
     "mse": "MSE",
@@ -30,6 +34,13 @@ LABELS = {
     "auroc_entropy": "AUROC by entropy",
     "auroc_mutual_information": "AUROC by mutual information",
 }
+BASELINES = {
+    "warm_start_": "warm start",
+    "scaled_warm_start_": "warm start, scaled",
+    "ensemble_": "equal-cost ensemble",
+    "scaled_ensemble_": "equal-cost ensemble, scaled",
+}
+"""What a sampler is compared with, by the prefix of its metrics."""
 
 
 def write_csv(frame: "pandas.DataFrame", path: Path) -> None:

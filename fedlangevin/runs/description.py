@@ -1,14 +1,18 @@
 """One description of a run, which the command line and `sample` both fill in."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from torch import Tensor
 
 from fedlangevin.data.dataset import digest
 from fedlangevin.data.encoding import as_tensor
 from fedlangevin.runs.targets import Target
 from fedlangevin.runs.warm_starts.methods import WarmStart
 from fedlangevin.samplers import Sampler
+from fedlangevin.samplers.base import Plan
+from fedlangevin.samplers.chain import Chain
 from fedlangevin.settings import COUNT, DEVICE, Length, Settings, setting, values_of, whole_from
 
 
@@ -25,8 +29,28 @@ class Description(Settings):
     warm_start: WarmStart
     length: Length
     """As it was asked for: a resumed run keeps its own values for what is left open."""
+    ensemble: bool = False
+    """Whether to train, as a baseline, a deep ensemble that costs as much as the whole run."""
     origin: dict[str, Any] = field(default_factory=dict)
     """The command line's other settings, from which it can build the target again."""
+
+    def with_choice(self, chosen: dict[str, float], plan: Plan) -> tuple[Sampler, Plan]:
+        """The sampler and the plan, with numbers for what was `auto`."""
+        if "prior_variance" in chosen:
+            plan = replace(plan, prior=replace(plan.prior, precision=1 / chosen["prior_variance"]))
+        changes: dict[str, Any] = {k: v for k, v in chosen.items() if k == "temperature"}
+        return replace(self.sampler, **changes), plan
+
+    def step_size(self, chain: Chain, x: Tensor) -> float:
+        sampler, paper_step = chain.sampler, self.target.paper_step
+        if sampler.tunes_itself:
+            return 1.0
+        if sampler.step_size == "paper" and paper_step is not None:
+            return sampler.step_scale * paper_step(chain.transport)
+        is_auto = sampler.step_size == "auto"
+        return sampler.step_scale * (
+            chain.stable_step_size(x) if is_auto else float(sampler.step_size)
+        )
 
     def config(self) -> dict[str, Any]:
         """As the run folder stores it."""
@@ -39,8 +63,12 @@ class Description(Settings):
         config: dict[str, Any] = {"seed": self.seed, "chains": self.chains, "device": self.device}
         config |= self.origin
         for name, section in sections.items():
-            config[name] = config.get(name, {}) | section | config.get(name, {})
+            config[name] = config.get(name, {}) | section | _named(config.get(name, {}))
         return json.loads(json.dumps(config, default=_stand_in))
+
+
+def _named(section: dict[str, Any]) -> dict[str, Any]:
+    return {"name": section["name"]} if "name" in section else {}
 
 
 def _name(sampler: Sampler) -> str:

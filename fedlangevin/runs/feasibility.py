@@ -12,27 +12,36 @@ from fedlangevin.potentials.base import Potential
 from fedlangevin.runs.description import Description
 from fedlangevin.runs.recorder import rounds_per_draw
 from fedlangevin.samplers import Sampler
+from fedlangevin.samplers.stepwise import runs_on_ranks
 
 _SERVER_COPIES = 6
 
 
 def check_ranks(description: Description, ranks: int) -> None:
     sampler, warm_start = description.sampler, description.warm_start
-    if ranks > 1 and not sampler.scales_out:
+    if ranks > 1 and not runs_on_ranks(sampler):
         raise InputError(
             f"sampler={description.config()['sampler']['name']} cannot run on several ranks. Start "
             "it without torchrun, or use a federated sampler."
         )
-    if ranks > 1 and warm_start.pools_data and not description.target.is_public:
-        raise InputError(
-            f"warm_start={warm_start.name} pools the data, so it cannot run on several ranks. "
-            "Use warm_start=federated or weights."
-        )
+    if ranks > 1 and not description.target.is_public:
+        if warm_start.pools_data:
+            raise InputError(
+                f"warm_start={warm_start.name} pools the data, so it cannot run on several ranks. "
+                "Use warm_start=federated or weights."
+            )
+        if description.ensemble:
+            raise InputError(
+                "evaluation.ensemble pools the data, so it cannot run on several ranks. "
+                "Leave it out."
+            )
 
 
 def check_draws(sampler: Sampler) -> None:
     length, needed = sampler.length, rounds_per_draw(sampler)
-    rounds = filter(sampler.is_round, range(length.burn_in, length.iterations))
+    rounds = filter(
+        sampler.is_draw, filter(sampler.is_round, range(length.burn_in, length.iterations))
+    )
     found = len(list(itertools.islice(rounds, needed)))
     if found < needed:
         raise InputError(

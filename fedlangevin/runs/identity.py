@@ -1,9 +1,9 @@
 """Whether a model and a likelihood are still those with which a run began."""
 
-from typing import Any
+import math
+from contextlib import suppress
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from fedlangevin.potentials.empirical import NetworkPotential
@@ -11,7 +11,7 @@ from fedlangevin.randomness import Stream, derive, seeded_globally
 from fedlangevin.transports.base import Transport
 from fedlangevin.transports.site import Site, on_clients
 
-_SPREADS = (0.1, 1.0, 4.0)
+_SPREADS = (0.0, 0.3, 4.0)
 """Of the trial points about x, in x's own scale. The far ones show where activations saturate."""
 _BATCH, _CHUNK_NUMBERS = 8, 2**22
 
@@ -39,17 +39,24 @@ def trial_losses(site: Site, x: Tensor, statistics: Tensor) -> Tensor:
     (inputs, targets), sizes = potential.data(), potential.local_sizes
     scale = x.square().mean().sqrt().clamp(min=0.05)
     noise = Stream(0, "behaviour").normal_like(0, x) * scale
+    network, losses = potential.network, x.new_full((1, len(sizes), len(_SPREADS) + 1), math.nan)
     with potential.unrounded():
-        losses: list[Any] = [
-            potential.estimate(x + spread * noise, batch).loss for spread in _SPREADS
-        ]
-        firsts = inputs[np.cumsum(sizes) - sizes]
-        outputs = potential.network.outputs((x + _SPREADS[0] * noise)[0, 0], statistics[0], firsts)
+        for index, spread in enumerate(_SPREADS):
+            with _outside_its_domain():
+                losses[..., index] = potential.estimate(x + spread * noise, batch)[1]
+        outputs = network.outputs(x[0, 0], statistics[0], inputs[np.cumsum(sizes) - sizes])
     # The likelihood meets every target, since it may treat a rare one differently.
-    chunk, nll = max(1, _CHUNK_NUMBERS // outputs[0].numel()), potential.network.likelihood.nll
-    with torch.no_grad(), seeded_globally(0, potential.device):
-        totals = [
-            sum(nll(row.expand(len(y), *row.shape).clone(), y).sum() for y in labels.split(chunk))
-            for row, labels in zip(outputs, targets.cpu().split(sizes), strict=True)
-        ]
-    return torch.stack([*losses, torch.tensor([list(map(float, totals))]).to(x)], 2)
+    chunk = max(1, _CHUNK_NUMBERS // outputs[0].numel())
+    with network.likelihood_at(x[0, 0]) as likelihood, seeded_globally(0, potential.device):
+        for client, (row, labels) in enumerate(
+            zip(outputs, targets.cpu().split(sizes), strict=True)
+        ):
+            with _outside_its_domain():
+                pairs = [(row.expand(len(y), *row.shape).clone(), y) for y in labels.split(chunk)]
+                losses[0, client, -1] = sum(float(likelihood.nll(*pair).sum()) for pair in pairs)
+    return losses
+
+
+def _outside_its_domain() -> suppress:
+    """A trial point may give a negative scale or rate. Its loss then stays NaN."""
+    return suppress(ValueError, RuntimeError)

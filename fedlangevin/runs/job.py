@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from fedlangevin.errors import (
     DivergenceError,
@@ -17,7 +16,7 @@ from fedlangevin.errors import (
     ResumableError,
 )
 from fedlangevin.records import prefixed, under
-from fedlangevin.runs import feasibility, resuming, start
+from fedlangevin.runs import ensemble, feasibility, resuming, selection, start
 from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
 from fedlangevin.runs.loop import Loop
@@ -47,15 +46,19 @@ class Job:
     ) -> None:
         self.description, self.folder, self.record = description, folder, record
         self.transport, self.config = transport, description.config()
-        if record is None:
-            self.config["run"] |= values_of(description.length.filled_in())
-        else:
+        if record is not None:
             self.config = resuming.continued(record["config"], flatten(self.config))
         feasibility.check_ranks(description, transport.share.ranks)
         engine = None if record is None else record.get("engine")
         transport.seat(
             description.target.potential(description.seed, device, transport.share, engine)
         )
+
+        if record is None:
+            length, sampler = description.length, description.sampler
+            usual = sampler.usual_iterations(transport.site.potential.dimension)
+            length = replace(length, iterations=length.iterations or usual)
+            self.config["run"] |= values_of(length.filled_in(sampler.burn_in_share))
 
     def run(self) -> dict[str, float]:
         """The metrics, on the server."""
@@ -71,8 +74,7 @@ class Job:
                 self.folder.update(
                     status="running", message=None, config=self.config, **self.problem.facts
                 )
-                warm_start = self.description.warm_start
-                starts = starts or start.make(warm_start, self.problem, self.folder, stop)
+                starts = starts or start.make(self.description, self.problem, self.folder, stop)
                 metrics = self._sample(starts, stop)
             except OSError as error:
                 raise ResumableError(
@@ -104,13 +106,26 @@ class Job:
             sizes=potential.sizes,
             prior=potential.prior,
             statistics=potential.statistics,
+            layers=potential.layers,
         )
-        sampler = replace(description.sampler)
-        sampler.bind(plan)
+        sampler = Chain(description.sampler, self.transport, plan).sampler
         feasibility.check_draws(sampler)
         feasibility.check_memory(sampler, potential)
         feasibility.check_disk(sampler, potential, self.folder.path)
         self.problem = description.target.problem(self.transport, plan)
+        if self.problem.network is None and (
+            selection.open_choices(description) or description.ensemble
+        ):
+            raise InputError(
+                "Gaussian clients have no examples to hold out or to train on: give "
+                "sampler.temperature as a number, and leave out evaluation.ensemble."
+            )
+        if selection.open_choices(description):
+            selection.held_out_sizes(plan.sizes)
+        if description.ensemble and "test" not in self.problem.facts["fingerprints"]:
+            raise InputError(
+                "The ensemble is a baseline on test data: give test=, or leave it out."
+            )
         facts = self.problem.facts
         facts["device"] = potential.device.type
         if "engine" in facts:
@@ -121,14 +136,18 @@ class Job:
             resuming.check_same_problem(self.record, facts)
             if not sampler.can_lengthen:
                 resuming.check_same_length(self.record, plan.length.iterations)
-        if self.record is None or (starts := start.load(self.problem, self.folder)) is None:
+        if (
+            self.record is None
+            or (starts := start.load(description, self.problem, self.folder)) is None
+        ):
             description.warm_start.check(self.problem)
             return None
         return starts
 
     def _sample(self, starts: start.Starts, stop: StopRequest) -> dict[str, float]:
         plan, transport = replace(self.problem.plan, statistics=starts.statistics), self.transport
-        chain = Chain(self.description.sampler, transport, plan)
+        chosen = self.folder.record().get("chosen", {})
+        chain = Chain(self.description.with_choice(chosen, plan)[0], transport, plan)
         loop = Loop(chain, stop, "sampling", "sampler.step_size")
         recorder = Recorder(self.folder, self.problem, loop)
         checkpoint = Checkpoint(self.folder.checkpoint_file)
@@ -139,7 +158,10 @@ class Job:
             transport.traffic = Traffic(**numbers.get("other", {}))
             log.info("Resuming at iteration %d.", chain.iteration)
         else:
-            chain.start(starts.x[:, None], self._step_size(chain, starts.x[:, None]))
+            h = self.description.step_size(chain, starts.x[:, None])
+            if h != chain.sampler.step_size and not chain.sampler.tunes_itself:
+                log.info("The step size is %.4g.", h)
+            chain.start(starts.x[:, None], h)
             with loop.timed():
                 chain.prepare()
 
@@ -149,7 +171,6 @@ class Job:
             numbers = {key: part[1] for key, part in parts.items()}
             checkpoint.save(tensors, numbers | {"other": transport.traffic.counts()})
 
-        self.folder.update(step_size=chain.plan.h)
         recorder.open(self.config)
         with contextlib.closing(recorder.board), contextlib.closing(loop.rounds(save)) as rounds:
             try:
@@ -160,18 +181,9 @@ class Job:
                 raise
             if isinstance(evaluator := self.problem.evaluator, MomentEvaluator):
                 evaluator.stationary = stationary_moments(chain.sampler, evaluator.potential)
-            of_start = prefixed("warm_start_", starts.counts)
-            return recorder.finish(of_start | evaluator.baseline(starts.x, starts.statistics))
-
-    def _step_size(self, chain: Chain, x: Tensor) -> float:
-        sampler, paper_step = chain.sampler, self.description.target.paper_step
-        if sampler.step_size == "paper" and paper_step is not None:
-            h = paper_step(self.transport)
-        elif sampler.step_size == "auto":
-            h = chain.stable_step_size(x)
-        else:
-            h = float(sampler.step_size)
-        h *= sampler.step_scale
-        if h != sampler.step_size:
-            log.info("The step size is %.4g.", h)
-        return h
+            beside = chosen | prefixed("warm_start_", starts.counts)
+            beside |= evaluator.baseline("warm_start_", starts.x, starts.statistics)
+            if self.description.ensemble:
+                passes = plan.chains * chain.sampler.passes() + chosen.get("pilot_passes", 0)
+                beside |= ensemble.scores(self.description, self.problem, passes, self.folder, stop)
+            return recorder.finish(beside)

@@ -20,9 +20,11 @@ _SECONDS_DEAF = 0.25
 
 
 class Loop:
-    def __init__(self, chain: Chain, stop: StopRequest, label: str, step_setting: str) -> None:
+    def __init__(
+        self, chain: Chain, stop: StopRequest, label: str, step_setting: str, quiet: bool = False
+    ) -> None:
         self.chain, self.stop = chain, stop
-        self.label, self.step_setting = label, step_setting
+        self.label, self.step_setting, self._quiet = label, step_setting, quiet
         self.seconds, self._stride = 0.0, 1
 
     @contextmanager
@@ -37,6 +39,7 @@ class Loop:
         guarded = saved = chain.iteration
         with tqdm(
             desc=self.label,
+            disable=self._quiet,
             total=length.iterations,
             initial=chain.iteration,
             mininterval=0.2 if sys.stderr.isatty() else 30,
@@ -77,6 +80,8 @@ class Loop:
         return point
 
     def guard(self, x: Tensor) -> None:
+        if self.chain.sampler.tunes_itself and self.chain.iteration <= self.chain.length.burn_in:
+            return
         with self.timed():
             low, high = x.aminmax()
             is_sane = bool(high - low < _DIVERGED) and bool(high.abs() < _DIVERGED)

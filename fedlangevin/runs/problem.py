@@ -8,9 +8,11 @@ from torch import Tensor
 
 from fedlangevin.potentials.model import FlatModel
 from fedlangevin.potentials.network import Network
+from fedlangevin.potentials.priors import FlatPrior
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.samplers.base import Plan
 from fedlangevin.transports.base import Transport
+from fedlangevin.transports.site import Site, on_clients
 
 
 @dataclass
@@ -24,6 +26,16 @@ class Problem:
     """Plain data for the run's record."""
     network: Network | None = None
 
+    def use(self, plan: Plan) -> None:
+        """Go on under another prior."""
+        self.plan = plan
+        self.transport.tell(use_prior, plan.prior)
+
     @property
     def model(self) -> FlatModel | None:
         return None if self.network is None else self.network.model
+
+
+@on_clients
+def use_prior(site: Site, prior: FlatPrior) -> None:
+    site.potential = site.potential.given(prior, site.potential.statistics)

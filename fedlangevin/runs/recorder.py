@@ -48,7 +48,11 @@ class Recorder:
 
     def see(self, point: Tensor | None) -> None:
         iteration, length = self.chain.iteration, self.chain.length
-        if point is not None and iteration > length.burn_in:
+        if (
+            point is not None
+            and iteration > length.burn_in
+            and self.chain.sampler.is_draw(iteration - 1)
+        ):
             self._rounds_after_burn_in += 1
             x, statistics = point[:, 0], self.chain.statistics
             self.evaluator.observe(x)
@@ -60,17 +64,21 @@ class Recorder:
         if iteration % length.log_every == 0 or iteration == length.iterations:
             self._log()
 
-    def finish(self, of_start: dict[str, float]) -> dict[str, float]:
-        """Write the results, beside the warm start's."""
+    def finish(self, beside: dict[str, float]) -> dict[str, float]:
+        """Write the results, with those of the baselines `beside` them."""
         self.write_draws_and_predictions()
         self._draw_reliability()
         stored = self.folder.draws.read
-        metrics = self.evaluator.results(stored) | of_start | self.chain.results()
+        metrics = self.evaluator.results(stored) | beside | self.chain.results()
         metrics |= {"draws": self.folder.draws.count, "sampling_seconds": self.loop.seconds}
         metrics |= prefixed("other_", self.problem.transport.traffic.counts())
         metrics |= diagnostics.diagnose(self.folder.draws)
         files.write_json(self.folder.metrics_file, metrics)
-        self.folder.update(status="finished", reliability=self.evaluator.reliability())
+        self.folder.update(
+            status="finished",
+            step_size=metrics["step_size"],
+            reliability=self.evaluator.reliability(),
+        )
         return metrics
 
     def write_draws_and_predictions(self) -> None:

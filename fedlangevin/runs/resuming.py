@@ -4,7 +4,6 @@ import copy
 from importlib import metadata
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from fedlangevin.errors import InputError
@@ -19,6 +18,7 @@ _FREE = {
     "data.file",
     "warm_start.cache",
     "evaluation.reference",
+    "evaluation.ensemble",
 }
 """Settings that leave the chain as it is. Moved data is recognised by its fingerprint."""
 
@@ -29,7 +29,11 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     for key, value in asked.items():
         follows = key.startswith("run.") and value is None
         # A model's argument counts also where the run left it out; other such keys do not apply.
-        applies = key in flat or (key.startswith("model.") and "model._target_" in flat)
+        applies = (
+            key in flat
+            or key == "prior.mean"
+            or (key.startswith("model.") and "model._target_" in flat)
+        )
         if not applies or value == flat.get(key) or follows:
             continue
         if key not in _FREE:
@@ -74,8 +78,8 @@ def check_same_length(record: dict[str, Any], iterations: int) -> None:
 
 
 def check_same_losses(then: Tensor, now: Tensor) -> None:
-    """Up to the rounding of another machine."""
-    if not torch.allclose(now.to(then), then, rtol=2e-4, atol=1e-4, equal_nan=True):
+    """Up to the rounding of another machine, and wherever both are numbers."""
+    if ((now.to(then) - then).abs() > 1e-4 + 2e-4 * then.abs()).any():
         raise InputError(
             "The model or the likelihood has changed since this run began: the same weights give "
             "other losses. Resume as it began, or start a new run."

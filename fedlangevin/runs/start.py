@@ -1,7 +1,7 @@
 """Where a run's chains began: made once, kept in its folder, and checked when it resumes."""
 
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,14 +9,15 @@ from torch import Tensor
 
 from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.records import Tensors, prefixed, under
-from fedlangevin.runs import resuming
+from fedlangevin.runs import resuming, selection
+from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation.traces import Trace
 from fedlangevin.runs.identity import behaviour
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.signals import StopRequest
 from fedlangevin.runs.storage.checkpoints import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.runs.warm_starts.methods import Context, WarmStart
+from fedlangevin.runs.warm_starts.methods import Context
 from fedlangevin.transports.base import Traffic
 from fedlangevin.transports.site import Site, on_clients
 
@@ -29,9 +30,20 @@ class Starts:
     counts: dict[str, int]
 
 
-def make(warm_start: WarmStart, problem: Problem, folder: RunFolder, stop: StopRequest) -> Starts:
+def make(
+    description: Description, problem: Problem, folder: RunFolder, stop: StopRequest
+) -> Starts:
     scratch, transport = folder.path / "warm_start_in_progress", problem.transport
-    context, total = Context(problem, scratch, stop), Traffic()
+    context, total, warm_start = Context(problem, scratch, stop), Traffic(), description.warm_start
+    centred = {}
+    if isinstance(description.target.prior.mean, str):
+        centred["prior_mean"] = warm_start.untrained(problem)
+        _centre(problem, centred)
+    if (chosen := folder.record().get("chosen")) is None:
+        chosen = selection.choose(description, context)
+        folder.update(chosen=chosen, cost_of_choice=transport.traffic.counts())
+    problem.use(description.with_choice(chosen, problem.plan)[1])
+    transport.traffic = Traffic(**folder.record()["cost_of_choice"])
     starts = [warm_start.start(chain, context) for chain in range(problem.plan.chains)]
     device = problem.plan.statistics.device
     x = torch.stack([start.x.to(device) for start in starts])
@@ -39,7 +51,7 @@ def make(warm_start: WarmStart, problem: Problem, folder: RunFolder, stop: StopR
     with transport.charging(total):
         for start in starts:
             transport.add(start.traffic)
-    tensors = {"x": x, "statistics": statistics}
+    tensors = {"x": x, "statistics": statistics, **centred}
     if problem.model is not None:
         transport.tell(load_fixed, problem.model.fixed_state())
         tensors |= prefixed("fixed.", problem.model.fixed_state())
@@ -51,24 +63,33 @@ def make(warm_start: WarmStart, problem: Problem, folder: RunFolder, stop: StopR
     return Starts(x, statistics, total.counts())
 
 
-def load(problem: Problem, folder: RunFolder) -> Starts | None:
+def load(description: Description, problem: Problem, folder: RunFolder) -> Starts | None:
     """The stored starts, if there are any. Refuses a model or likelihood that has changed."""
     if (saved := Checkpoint(folder.start_file).load()) is None:
         return None
     (tensors, counts), transport = saved, problem.transport
     x, statistics = (tensors[k].to(problem.plan.statistics.device) for k in ("x", "statistics"))
     if problem.model is not None:
+        _centre(problem, tensors)
+        problem.use(description.with_choice(folder.record().get("chosen", {}), problem.plan)[1])
         transport.tell(load_fixed, under("fixed.", tensors))
         if "behaviour" in tensors:
             resuming.check_same_losses(tensors["behaviour"], behaviour(transport, x, statistics))
         elif _traces_everyone(folder.record()) and any(folder.draws.each()):
             # A folder without that record still has the losses at its last draw.
             last, plan = folder.draws.last_shard(), problem.plan
-            traced = Trace(transport, plan.prior, plan.seed)(last["x"][:, -1], last["statistics"])
-            for name, now in traced.items():
-                resuming.check_same_losses(last[name][:, -1], now)
+            traced = Trace(transport, plan.seed)(last["x"][:, -1], last["statistics"])
+            for name in traced.keys() & last.keys():
+                resuming.check_same_losses(last[name][:, -1], traced[name])
     transport.traffic = Traffic(**counts.pop("other", {}))
     return Starts(x, statistics, counts)
+
+
+def _centre(problem: Problem, tensors: Tensors) -> None:
+    if "prior_mean" in tensors:
+        plan = problem.plan
+        mean = tensors["prior_mean"].to(plan.statistics.device)
+        problem.use(replace(plan, prior=replace(plan.prior, mean=mean)))
 
 
 def _traces_everyone(record: dict[str, Any]) -> bool:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -34,6 +34,7 @@ from fedlangevin.transports.site import Site, on_clients
 
 @dataclass(frozen=True, kw_only=True)
 class Target(ABC):
+    prior: GaussianPrior = field(default_factory=GaussianPrior)
     paper_step: Callable[[Transport], float] | None = None
     is_public: bool = False
     """Whether the data is a built-in set, which no client minds being pooled."""
@@ -77,12 +78,11 @@ class NetworkTarget(Target):
     build: Callable[[], nn.Module]
     """Makes the module, once a chain."""
     likelihood: Likelihood
-    prior: GaussianPrior
     computing: Computing
     reference: str | None = None
 
     def config(self) -> dict[str, dict[str, Any]]:
-        sections = {"model": values_of(self.computing), "prior": values_of(self.prior)}
+        sections = {"model": values_of(self.computing), "prior": self.prior.to_json()}
         return sections | {"likelihood": self.likelihood.to_json()}
 
     def potential(
@@ -98,7 +98,8 @@ class NetworkTarget(Target):
             computing=replace(self.computing, engine=engine or self.computing.engine),
             device=device,
         )
-        return NetworkPotential(network, TensorSource(clients, network), self.prior.flat())
+        prior = self.prior.flat(network.model.parameters, network.model.initial[0].to(device))
+        return NetworkPotential(network, TensorSource(clients, network), prior)
 
     def problem(self, transport: Transport, plan: Plan) -> Problem:
         assert isinstance(transport.site.potential, NetworkPotential)
@@ -128,7 +129,7 @@ class NetworkTarget(Target):
             return network.model.flatten(state)[0].to(network.device)
 
         trace, reference = (
-            Trace(transport, plan.prior, plan.seed),
+            Trace(transport, plan.seed),
             self._reference(transport, classes),
         )
         evaluator = PredictionEvaluator(network, held_out, trace, reference)
@@ -155,6 +156,14 @@ class NetworkTarget(Target):
         if classes is None:
             raise InputError("A reference holds class probabilities: for regression, leave it out.")
         if self.reference == "exact":
+            if (
+                self.prior.variance == "auto"
+                or transport.site.potential.prior.plain_precision is None
+            ):
+                raise InputError(
+                    "The exact reference takes one number as prior.variance, and no prior.mean. "
+                    "Add evaluation.reference=null."
+                )
             return exact_reference(transport, self.data.held_out["test"])
         return read_reference(self.reference, self.data.held_out["test"], len(classes))
 

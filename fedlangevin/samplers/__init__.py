@@ -3,6 +3,7 @@
 from fedlangevin.samplers.base import LangevinSampler, Sampler
 from fedlangevin.samplers.dglmc import DGLMC
 from fedlangevin.samplers.fald import FALD
+from fedlangevin.samplers.fed_sghmc import FedSGHMC
 from fedlangevin.samplers.federated import FederatedSampler
 from fedlangevin.samplers.fsgld import FSGLD
 from fedlangevin.samplers.hmc import HMC
@@ -11,6 +12,7 @@ from fedlangevin.samplers.psgld import PSGLD
 from fedlangevin.samplers.qlsd import QLSD
 from fedlangevin.samplers.qlsd_pp import QLSDPlusPlus
 from fedlangevin.samplers.sgd import SGD
+from fedlangevin.samplers.sghmc import SGHMC
 from fedlangevin.samplers.sgld import SGLD
 from fedlangevin.samplers.vr_fald_star import VRFALDStar
 
@@ -23,7 +25,9 @@ __all__ = [
     "PSGLD",
     "QLSD",
     "SGD",
+    "SGHMC",
     "SGLD",
+    "FedSGHMC",
     "FederatedSampler",
     "LangevinSampler",
     "QLSDPlusPlus",

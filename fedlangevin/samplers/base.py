@@ -10,13 +10,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from fedlangevin.optim import Langevin, Noise
-from fedlangevin.potentials.base import Potential
+from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.potentials.priors import FlatPrior
 from fedlangevin.randomness import Stream
 from fedlangevin.settings import (
+    AUTO,
     COUNT,
     NOT_NEGATIVE,
     POSITIVE,
+    TEMPERATURE,
     Length,
     Record,
     Settings,
@@ -39,6 +41,8 @@ class Plan(Record):
     sizes: tuple[int, ...]
     prior: FlatPrior
     statistics: Tensor
+    layers: dict[str, int]
+    """How many of the sampled numbers each layer has, in their order."""
     h: float = math.nan
     block: range = range(0)
     """The clients on this side: none, on the server's."""
@@ -46,6 +50,10 @@ class Plan(Record):
     @property
     def clients(self) -> int:
         return len(self.sizes)
+
+    @property
+    def dimension(self) -> int:
+        return sum(self.layers.values())
 
 
 @dataclass(kw_only=True, eq=False)
@@ -72,6 +80,8 @@ class Sampler(Settings, ABC):
     can_lengthen: ClassVar[bool] = True
     is_optimiser: ClassVar[bool] = False
     """Whether it seeks a mode, and so makes no claim to sample."""
+    burn_in_share: ClassVar[float] = 0.1
+    """Of the iterations, unless `run.burn_in` is given."""
     copies_per_client: ClassVar[int] = 0
     """How many vectors of d numbers a client has at the peak of a step."""
 
@@ -85,12 +95,30 @@ class Sampler(Settings, ABC):
         """Whether this iteration ends with a point that can be a draw. Known before the run."""
         return True
 
+    def is_draw(self, iteration: int) -> bool:
+        """Whether a round's point is to be used."""
+        return True
+
+    def usual_iterations(self, dimension: int) -> int:
+        """For a run that names no length."""
+        return 2000
+
     def round_rate(self) -> float:
         """Rounds per iteration, on average."""
         return 1.0
 
     def step_size_at(self, iteration: int) -> float:
         return self.h
+
+    @property
+    def tunes_itself(self) -> bool:
+        """Whether it finds its own step, and recovers from a divergence, during burn-in."""
+        return False
+
+    def passes(self) -> float:
+        """How often a chain's gradients go through all the data, in the whole run."""
+        size = getattr(self, "batch_size", None) or max(self.plan.sizes)
+        return self.length.iterations * batch_share(self.plan.sizes, size)
 
     def summary(self) -> dict[str, float]:
         """The sampler's own entries for `metrics.json`."""
@@ -160,7 +188,7 @@ class Sampler(Settings, ABC):
 class LangevinSampler(Sampler):
     """A sampler of exp(−U/T), whose step may follow a schedule."""
 
-    temperature: float = setting(1.0, NOT_NEGATIVE, "T")
+    temperature: float = setting(1.0, NOT_NEGATIVE | AUTO, TEMPERATURE)
     step_schedule: str = setting(
         "constant", one_of("constant", "polynomial", "cyclical"), "Or `polynomial` or `cyclical`"
     )
@@ -171,7 +199,7 @@ class LangevinSampler(Sampler):
         h = super().stable_step_size(x)
         variance = 1 / (self.plan.prior.precision + 1 / (2 * h * _LOOK_AHEAD))
         noise = self.shared("look ahead").normal_like(0, x)
-        return min(h, super().stable_step_size(x + math.sqrt(self.temperature * variance) * noise))
+        return min(h, super().stable_step_size(x + (self.temperature * variance) ** 0.5 * noise))
 
     def step_size_at(self, iteration: int) -> float:
         periods = iteration / self.step_period

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from fedlangevin.records import split
 from fedlangevin.samplers import state as states
 from fedlangevin.samplers.base import Plan, Sampler
 from fedlangevin.samplers.curvature import largest_curvature
@@ -19,18 +20,19 @@ class Chain:
     """All the chains of a run, which advance together."""
 
     def __init__(self, sampler: Sampler, transport: Transport, plan: Plan) -> None:
+        self.transport = transport
         self.clients = transport.pooled() if sampler.pools_data else transport
         if sampler.pools_data:
             plan = replace(plan, sizes=(sum(plan.sizes),))
         self.sampler, self.plan, self.length = replace(sampler), plan, plan.length
         self.sampler.bind(plan)
+        if is_stepwise(sampler):
+            self.sampler.potential = self.clients.site.potential
         self.iteration, self.traffic = 0, Traffic()
 
     def stable_step_size(self, x: Tensor) -> float:
         size = getattr(self.sampler, "batch_size", None) or max(self.plan.sizes)
         self.sampler._curvature = lambda at: largest_curvature(self.clients, self.plan, at, size)
-        if is_stepwise(self.sampler):
-            self.sampler.potential = self.clients.site.potential
         return self.sampler.stable_step_size(x)
 
     def start(self, x: Tensor, h: float) -> None:
@@ -88,7 +90,7 @@ class Chain:
 
     def save(self) -> states.Saved:
         by_site, plain_by_site, blocks = zip(*self.clients.inspect(save_clients), strict=True)
-        tensors, plain = states.save(vars(self.state))
+        tensors, plain = states.save(states.fields_of(self.state))
         tensors |= by_site[0] if self.is_one_process else states.merge(by_site, blocks)
         numbers = {"iteration": self.iteration, "h": self.plan.h, "counts": self.traffic.counts()}
         return tensors, numbers | {"state": plain | plain_by_site[0]}
@@ -97,8 +99,10 @@ class Chain:
         """Go on from a checkpoint of the chain that began at x."""
         tensors = {name: value.to(self.plan.statistics.device) for name, value in tensors.items()}
         self.start(x, numbers["h"])
-        saved = tensors, numbers.get("state", {})
-        states.restore(self.state, saved, set(vars(self.state)), range(1), 1)
+        # A checkpoint without "state" has, of all that is no tensor, the optimizer's rate.
+        rate = {"optimizer": split([{"lr": numbers["lr"]}], {}, "")} if "lr" in numbers else {}
+        saved = tensors, numbers.get("state", rate)
+        states.restore(self.state, saved, set(states.fields_of(self.state)), range(1), 1)
         self.clients.tell(restore_clients, saved)
         self.iteration, self.traffic = numbers["iteration"], Traffic(**numbers["counts"])
 
@@ -136,5 +140,5 @@ def save_clients(site: Site) -> tuple[states.Tensors, dict[str, Any], int]:
 def restore_clients(site: Site, saved: states.Saved) -> None:
     names = set(site.sampler.stored(site.state))
     if isinstance(site.sampler, Stepwise):  # It may have made attributes since its setup.
-        names |= {name for name in (*saved[0], *saved[1]) if name.isidentifier()}
+        names |= {name for name in (*saved[0], *saved[1]) if name.isidentifier()} - {"statistics"}
     states.restore(site.state, saved, names, site.potential.local, site.potential.clients)

@@ -1,8 +1,11 @@
 """The largest curvature of the clients' potentials, by power iteration."""
 
+from typing import Any
+
 from torch import Tensor
 
 from fedlangevin.errors import InputError
+from fedlangevin.potentials.base import Potential
 from fedlangevin.randomness import Stream, derive
 from fedlangevin.samplers.base import Plan
 from fedlangevin.transports.base import Transport
@@ -31,23 +34,39 @@ def largest_curvature(
 
 @on_clients
 def curvatures(site: Site, plan: Plan, x: Tensor, size: int, training: bool) -> Tensor:
-    """Hessian-vector products are differences of gradients, so every engine and layer has them."""
     potential = site.potential.given(plan.prior, plan.statistics)
     potential = potential.for_training() if training else potential
     batch = potential.batches(derive(plan.seed, "curvature"), len(x), size)(0)
     vector = Stream(plan.seed, "curvature", potential.clients, potential.local).normal_like(0, x)
     with potential.unrounded():
         at_x = potential.gradient(x, batch)
-        distance = (_ABOVE_ROUNDING * _norm(x)).clamp(min=_DISTANCE)
-        for _ in range(_ITERATIONS):
-            direction = vector / _norm(vector)
-            change = potential.gradient(x + distance * direction, batch) - at_x
-            product = change / distance
-            # Beside a huge gradient the change is lost in rounding: go further, the same way.
-            is_lost = _norm(change) <= _ABOVE_ROUNDING * _norm(at_x)
-            vector, distance = direction.where(is_lost, product), distance * (1 + 9 * is_lost)
+        product, direction = power_iteration(potential, x, batch, at_x, vector, _ITERATIONS)
     # The Rayleigh quotient, rather than the norm, ignores the jumps at a ReLU's kinks.
     return (product * direction).sum(2, keepdim=True).abs()
+
+
+def power_iteration(
+    potential: Potential,
+    x: Tensor,
+    batch: Any,
+    at_x: Tensor,
+    vector: Tensor,
+    steps: int,
+    root: Tensor | float = 1.0,
+) -> tuple[Tensor, Tensor]:
+    """R·∇²U^i·R times a unit vector near its top eigenvector, and that vector, with R = `root`.
+
+    Hessian-vector products are differences of gradients, so every engine and layer has them.
+    """
+    distance = (_ABOVE_ROUNDING * _norm(x)).clamp(min=_DISTANCE)
+    for _ in range(steps):
+        direction = vector / _norm(vector)
+        change = potential.gradient(x + distance * root * direction, batch) - at_x
+        product = change * root / distance
+        # Beside a huge gradient the change is lost in rounding: go further, the same way.
+        is_lost = _norm(change) <= _ABOVE_ROUNDING * _norm(at_x)
+        vector, distance = direction.where(is_lost, product), distance * (1 + 9 * is_lost)
+    return product, direction
 
 
 def _norm(vectors: Tensor) -> Tensor:

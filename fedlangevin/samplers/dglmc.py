@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -59,16 +60,13 @@ class DGLMC(Periodic, MiniBatched, LangevinSampler):
         clients.tell(self.client_tether, theta)
         return theta
 
-    @property
+    @cached_property
     def tolerance(self) -> float:
         return (
             self.local_steps * (self.plan.clients * self.h)
             if self.rho == "auto"
             else float(self.rho)
         )
-
-    def server_point(self) -> Tensor:
-        return vars(self)["theta"]
 
     def summary(self) -> dict[str, float]:
         return {"rho": self.tolerance}

@@ -11,13 +11,12 @@ from fedlangevin.potentials.base import Estimate, Potential
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.samplers.base import LangevinSampler, MiniBatched
 from fedlangevin.samplers.federated import FederatedSampler, LocalChains, ServerState
-from fedlangevin.samplers.stepwise import FALDHooks
 from fedlangevin.settings import PROBABILITY, SHARE, one_of, setting
 from fedlangevin.transports.base import Transport
 
 
 @dataclass(kw_only=True, eq=False)
-class FALD(FALDHooks, FederatedSampler, MiniBatched, LangevinSampler):
+class FALD(FederatedSampler, MiniBatched, LangevinSampler):
     """X^i ← X^i − γ ĝ^i(X^i) + √(2γT) (√(τ/b) Z + √(1−τ) Z^i), with γ = b·h.
 
     Then, with probability p_c, X^i ← mean_j X^j. That mean targets exp(−U/T), with a bias that

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import Sampler
+from fedlangevin.samplers.state import fields_of
 from fedlangevin.settings import COUNT, setting
 from fedlangevin.transports.base import Transport
 
@@ -88,7 +89,7 @@ class FederatedSampler(Sampler):
 
     def stored(self, state: Any) -> dict[str, Any]:
         """What a checkpoint holds of the clients' state."""
-        return {f.name: getattr(state, f.name) for f in fields(state) if f.name != "loss"}
+        return fields_of(state)
 
     def latest_loss(self, state: Any) -> Tensor | None:
         return getattr(state, "loss", None)
@@ -112,25 +113,14 @@ class FederatedSampler(Sampler):
 
     def note_drift(self, state: LocalChains, centre: Tensor) -> None:
         if state.squared_drift is None:
-            state.squared_drift = (state.x - centre).square_().sum(2)
-
-    # For a subclass that extends the stepwise form: the sampler itself then holds both states.
+            state.squared_drift = (state.x - centre).square_().sum(2, keepdim=True)
 
     def setup(self) -> None:
-        for state in (self.server_start(self.x), self.client_start(self.potential, self.x)):
-            vars(self).update(vars(state))
-        if self.optimizer is not None:
-            vars(self.optimizer)["noise"] = getattr(self, "noise", None) or self._shared_noise
-
-    def _shared_noise(self, x: Tensor) -> Tensor:
-        return self.shared("noise").normal_like(self.iteration, x)
-
-    def prepare(self) -> None:
-        self.server_prepare(self, self.federation.transport, self.x[:, :1].clone())
+        """Reached only from a stepwise subclass that names its parent, as `FALD.setup(self)`."""
+        vars(self)["_form"].setup(self)
 
     def step(self) -> None:
-        steps = range(self.iteration, self.iteration + 1)
-        self.server_update(self, self.federation.transport, steps)
+        vars(self)["_form"].step(self)
 
 
 @dataclass(kw_only=True, eq=False)

@@ -1,13 +1,14 @@
 """Federated SGLD with conducive gradients (El Mekkaoui et al., 2021)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fedlangevin.optim import Langevin
-from fedlangevin.potentials.base import Estimate, Potential
+from fedlangevin.potentials.base import Estimate, Potential, batch_share
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.base import LangevinSampler, MiniBatched
@@ -49,17 +50,21 @@ class FSGLD(Periodic, MiniBatched, LangevinSampler):
 
     def client_update(self, state: Hosts, potential: Potential, steps: range) -> None:
         s, is_here = self.hosts(steps[0], state.x)
-        f = self.shares(state.x)[s, None]
-        if state.surrogates is not None and state.surrogate_sum is not None:
-            of_host = state.surrogates[torch.arange(self.chains, device=s.device), s, None]
-            slope, offset = (state.surrogate_sum - of_host / f).chunk(2, 2)
+        f = self.block_shares(state.x)[s, None]
+        if self.alpha:
+            slope, offset = self.correction(state, s, f)
         for k in steps:
-            likelihood, loss = self.likelihood_gradient(potential, state.x, state.batches(k, s))
+            likelihood, loss = self.without_prior(potential, state.x, state.batches(k, s))
             gradient = potential.prior.gradient(state.x) + likelihood / f
             if self.alpha:
                 gradient.add_(slope * state.x - offset, alpha=self.alpha)
             self.move(state, k, gradient, self.shared("noise").normal_like(k, state.x))
         state.loss = None if loss is None else (loss / f[:, 0]).where(is_here[:, 0], 0)
+
+    def correction(self, state: Any, s: Tensor, f: Tensor) -> tuple[Tensor, ...]:
+        """The bracket's slope and offset, for each chain's host s."""
+        of_host = state.surrogates[torch.arange(self.chains, device=s.device), s, None]
+        return (state.surrogate_sum - of_host / f).chunk(2, 2)
 
     def client_hand_over(self, state: Hosts, potential: Potential, k: int) -> OneClient:
         return OneClient(state.x.where(self.hosts(k, state.x)[1], 0))
@@ -80,34 +85,40 @@ class FSGLD(Periodic, MiniBatched, LangevinSampler):
             clients.tell(self.client_learn_the_others, clients.sum(self.client_fit))
 
     def client_fit(self, state: Hosts, potential: Potential) -> Tensor:
-        means, precisions = self.fit_surrogates(potential, state.x)
+        means, precisions = self.swag(potential, state.x)
         state.surrogates = torch.cat([precisions, precisions * means], 2)
         return state.surrogates
 
     def client_learn_the_others(self, state: Hosts, potential: Potential, total: Tensor) -> None:
         state.surrogate_sum = total
 
-    def fit_surrogates(self, potential: Potential, start: Tensor) -> tuple[Tensor, Tensor]:
+    def swag(self, potential: Potential, start: Tensor) -> tuple[Tensor, Tensor]:
         """Diagonal SWAG: the mean and precision of K steps of each client's SGD, at step h/f_i.
 
         So short a path shows no precision above 2 f_i/(K h), and Λ is held to that. The bound keeps
         the step stable, and where it binds, Λ_i (x − m_i) is client i's gradient at the start.
         """
         batches = potential.batches(derive(self.seed, "swag"), self.chains, self.batch_size)
-        x, f = self.on_every_client(start), self.shares(start)
+        x, f = self.on_every_client(start), self.block_shares(start)
         mean, variance = torch.zeros_like(x), torch.zeros_like(x)
         for k in range(self.surrogate_steps):
-            x.addcdiv_(self.likelihood_gradient(potential, x, batches(k))[0], f, value=-self.h)
+            x.addcdiv_(self.without_prior(potential, x, batches(k))[0], f, value=-self.h)
             deviation = x - mean
             mean.add_(deviation, alpha=1 / (k + 1))
             variance.lerp_(deviation.mul_(x - mean), 1 / (k + 1))
         return mean, variance.reciprocal_().minimum(2 * f / (self.surrogate_steps * self.h))
 
-    def likelihood_gradient(self, potential: Potential, x: Tensor, batch: Batch) -> Estimate:
+    def without_prior(self, potential: Potential, x: Tensor, batch: Batch) -> Estimate:
         gradient, loss = potential.estimate(x, batch)
         return Estimate(gradient.sub_(potential.prior.gradient(x, 1 / self.plan.clients)), loss)
 
-    def shares(self, like: Tensor) -> Tensor:
+    def passes(self) -> float:
+        fits = (
+            self.surrogate_steps * batch_share(self.plan.sizes, self.batch_size) * bool(self.alpha)
+        )
+        return super().passes() / self.plan.clients + fits
+
+    def block_shares(self, like: Tensor) -> Tensor:
         """f_i for the block, `[block, 1]`."""
         sizes = np.array(self.plan.sizes)
         return torch.from_numpy(sizes[self.plan.block, None] / sizes.sum()).to(like)

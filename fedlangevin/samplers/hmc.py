@@ -1,14 +1,16 @@
 """Hamiltonian Monte Carlo (Duane et al., 1987; Neal, 2011)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.federated import ClientState, FederatedSampler, ServerState
-from fedlangevin.settings import COUNT, POSITIVE, setting
+from fedlangevin.settings import AUTO, COUNT, POSITIVE, TEMPERATURE, setting
 from fedlangevin.transports.base import Transport
 
 _TARGET_ACCEPTANCE = 0.8
@@ -40,7 +42,7 @@ class HMC(FederatedSampler):
     burn-in only. Every gradient and every value of U is a round.
     """
 
-    temperature: float = setting(1.0, POSITIVE, "T")
+    temperature: float = setting(1.0, POSITIVE | AUTO, TEMPERATURE)
     leapfrog_steps: int = setting(10, COUNT, "The mean length of a trajectory")
 
     copies_per_client = 2
@@ -64,15 +66,34 @@ class HMC(FederatedSampler):
         state.u, state.g = clients.sum(self.client_value), clients.sum(self.client_gradient, x)
 
     def server_update(self, state: Trajectories, clients: Transport, steps: range) -> Tensor:
-        k, x, g = steps[-1], state.x, state.g
-        p = momentum = self.shared("momentum").normal_like(k, x) * math.sqrt(self.temperature)
+        k, gradient = steps[-1], partial(clients.sum, self.client_gradient)
+        momentum = self.fresh_momentum(state, k)
+        x, p, g = self.trajectory(k, state.epsilon, state.x, momentum, state.g, gradient)
+        self.metropolis(state, k, momentum, x, p, g, clients.sum(self.client_value))
+        return state.x
+
+    def fresh_momentum(self, state: Trajectories, k: int) -> Tensor:
+        return self.shared("momentum").normal_like(k, state.x) * math.sqrt(self.temperature)
+
+    def trajectory(
+        self,
+        k: int,
+        epsilon: Tensor,
+        x: Tensor,
+        p: Tensor,
+        g: Tensor,
+        gradient: Callable[..., Tensor],
+    ) -> tuple[Tensor, Tensor, Tensor]:
         jitter = self.shared("length").uniform(k).item()
         for _ in range(1 + int(jitter * (2 * self.leapfrog_steps - 1))):
-            p = p - state.epsilon / 2 * g
-            x = x + state.epsilon * p
-            g = clients.sum(self.client_gradient, x)
-            p = p - state.epsilon / 2 * g
-        u = clients.sum(self.client_value)
+            p = p - epsilon / 2 * g
+            x = x + epsilon * p
+            g = gradient(x)
+            p = p - epsilon / 2 * g
+        return x, p, g
+
+    def metropolis(self, state: Trajectories, k: int, momentum: Tensor, *end: Tensor) -> None:
+        x, p, g, u = end
         kinetic_gain = ((p - momentum) * (p + momentum)).sum(2, keepdim=True) / 2
         log_ratio = -(u - state.u + kinetic_gain) / self.temperature
         probability = log_ratio.nan_to_num(nan=-math.inf).clamp(max=0).exp().to(x.dtype)
@@ -83,11 +104,17 @@ class HMC(FederatedSampler):
             state.epsilon *= ((probability - _TARGET_ACCEPTANCE) / (1 + k) ** 0.5).exp()
         else:
             state.accepted += probability.mean()
-        return state.x
+
+    def passes(self) -> float:
+        return self.leapfrog_steps * super().passes()
 
     def curves(self, state: Trajectories, iteration: int) -> dict[str, float]:
         return {"step_size": float(torch.mean(state.epsilon.square() / 2))}
 
     def results(self, state: Trajectories) -> dict[str, float]:
-        trajectories = self.length.iterations - self.length.burn_in
-        return self.summary() | {"acceptance": float(state.accepted) / trajectories}
+        return self.acceptance(state)
+
+    def acceptance(self, state: Trajectories) -> dict[str, float]:
+        return {
+            "acceptance": float(state.accepted) / (self.length.iterations - self.length.burn_in)
+        }

@@ -12,6 +12,7 @@ from fedlangevin.transports.base import Transport
 from fedlangevin.transports.site import Site, on_clients
 
 _EXAMPLES = 2048
+_FOLLOWING = 0.5
 
 
 class _ReachedError(Exception):
@@ -28,14 +29,29 @@ def estimate_statistics(clients: Transport, x: Tensor, like: Tensor, seed: int) 
     if not like.numel():
         return statistics
     for offset in clients.inspect(normalised_layers, x[:1])[0]:
-        moments = clients.gather(layer_moments, x, statistics, offset, seed)
-        shares = moments[..., :1] / moments[..., :1].sum(1, keepdim=True)
-        means, variances = moments[..., 1:].chunk(2, 2)
-        mean = (shares * means).sum(1, keepdim=True)
-        # From centred terms: a mean square less a squared mean would cancel.
-        variance = (shares * (variances + (means - mean).square())).sum(1)
-        statistics[:, offset : offset + 2 * mean.shape[2]] = torch.cat([mean[:, 0], variance], 1)
+        size = max(1, _EXAMPLES // clients.clients)
+        moments = _pooled(clients.gather(layer_moments, x, statistics, size, seed, offset))
+        statistics[:, offset : offset + moments.shape[1]] = moments
     return statistics
+
+
+def follow_statistics(
+    clients: Transport, x: Tensor, statistics: Tensor, size: int, seed: int, iteration: int
+) -> Tensor:
+    """Move statistics that are nearly right towards those of one batch: one round in all."""
+    moments = _pooled(
+        clients.gather(layer_moments, x, statistics, size, derive(seed, iteration), None)
+    )
+    return statistics.lerp(moments, _FOLLOWING)
+
+
+def _pooled(moments: Tensor) -> Tensor:
+    """From each client's size, then its means and its variances about them, to everyone's."""
+    shares = moments[..., :1] / moments[..., :1].sum(1, keepdim=True)
+    values, means = moments[..., 1:].chunk(2, 2)
+    # From centred terms: a mean square less a squared mean would cancel.
+    between = (means - (shares * means).sum(1, keepdim=True)).square()
+    return (shares * (values + between)).sum(1)
 
 
 @on_clients
@@ -45,16 +61,31 @@ def normalised_layers(site: Site, x: Tensor) -> list[int]:
 
 
 @on_clients
-def layer_moments(site: Site, x: Tensor, statistics: Tensor, offset: int, seed: int) -> Tensor:
-    """Each client's size, and its mean and variance at one layer: `[chains, block, 1 + 2c]`."""
-    size, by_chain = max(1, _EXAMPLES // site.potential.clients), []
+def layer_moments(
+    site: Site, x: Tensor, statistics: Tensor, size: int, seed: int, only: int | None
+) -> Tensor:
+    """Each client's size, its statistics at `only` one layer or at all, and beside each variance
+    the mean that it is about.
+    """
+    by_chain = []
     for point, frozen in zip(x[:, 0], statistics, strict=True):
-        inputs, weights = _inputs_by_layer(site, point, frozen, size, seed, offset)
-        values = inputs[offset].reshape(*weights.shape, inputs[offset].shape[1], -1)
+        inputs, weights = _inputs_by_layer(site, point, frozen, size, seed, only)
         shares = (weights / weights.sum(1, keepdim=True))[..., None]
-        mean = values[:, 0, :, 0] + ((values - values[:, :1, :, :1]).mean(3) * shares).sum(1)
-        variance = ((values - mean[:, None, :, None]).square_().mean(3) * shares).sum(1)
-        by_chain.append(torch.cat([weights.sum(1, keepdim=True), mean, variance], 1))
+        found, centres = frozen.repeat(len(weights), 1), frozen.new_zeros(len(weights), len(frozen))
+        for offset, layer_inputs in inputs.items():
+            channels = layer_inputs.shape[1]
+            values = layer_inputs.reshape(*weights.shape, channels, -1)
+            mean = values[:, 0, :, 0] + ((values - values[:, :1, :, :1]).mean(3) * shares).sum(1)
+            variance = ((values - mean[:, None, :, None]).square_().mean(3) * shares).sum(1)
+            span = slice(offset, offset + 2 * channels)
+            found[:, span], centres[:, offset + channels : span.stop] = (
+                torch.cat([mean, variance], 1),
+                mean,
+            )
+        sent = slice(None) if only is None else span
+        by_chain.append(
+            torch.cat([weights.sum(1, keepdim=True), found[:, sent], centres[:, sent]], 1)
+        )
     return torch.stack(by_chain)
 
 

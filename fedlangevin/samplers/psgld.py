@@ -28,7 +28,7 @@ class PSGLD(SGLD):
             beta=self.beta,
             eps=self.epsilon,
             examples=sum(self.potential.sizes),
-            prior_precision=self.potential.prior_precision,
+            prior_gradient=self.potential.prior.gradient,
             noise=self.shared_noise,
         )
 

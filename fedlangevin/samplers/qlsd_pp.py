@@ -49,15 +49,17 @@ class QLSDPlusPlus(QLSD):
         return Memories(batches=self.batches_of(potential), eta=eta, zeta=x, at_zeta=at_zeta)
 
     def client_update(self, state: Memories, potential: Potential, x: Tensor, k: int) -> Quantised:
+        delta = self.quantised(self.innovation(state, potential, x, k), k)
+        state.eta.add_(delta.values, alpha=self.memory_rate(x))
+        return delta
+
+    def innovation(self, state: Memories, potential: Potential, x: Tensor, k: int) -> Tensor:
         if k % self.period == 0:
             state.zeta = x.clone()
             state.at_zeta = potential.full_gradient(x, derive(self.seed, "refresh", k))
         batch = state.batches(k)
         at_x, state.loss = potential.estimate(x, batch)
-        change = at_x - potential.gradient(state.zeta, batch)
-        delta = self.quantised(change + state.at_zeta - state.eta, k)
-        state.eta.add_(delta.values, alpha=self.memory_rate(x))
-        return delta
+        return at_x - potential.gradient(state.zeta, batch) + state.at_zeta - state.eta
 
     def server_start(self, x: Tensor) -> RememberingServer:
         return RememberingServer(**vars(super().server_start(x)), eta_sum=torch.zeros_like(x))
@@ -67,6 +69,9 @@ class QLSDPlusPlus(QLSD):
         gradient = state.eta_sum + delta_sum
         state.eta_sum.add_(delta_sum, alpha=self.memory_rate(state.x))
         return self.server_step(state, steps[-1], gradient)
+
+    def passes(self) -> float:
+        return 2 * super().passes() + math.ceil(self.length.iterations / self.period)
 
     def memory_rate(self, x: Tensor) -> float:
         d, s = x.shape[2], self.levels

@@ -1,4 +1,4 @@
-"""Optimisers in a sampler's shape: the baseline without a posterior, and the warm starts."""
+"""An optimiser in a sampler's shape: the baseline without a posterior, and a warm start."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import MiniBatched
 from fedlangevin.samplers.federated import FederatedSampler, LocalChains, ServerState
 from fedlangevin.samplers.normalisation import estimate_statistics
-from fedlangevin.settings import BELOW_ONE, setting
+from fedlangevin.settings import BELOW_ONE, NULL, POSITIVE, setting
 from fedlangevin.transports.base import Transport
 
 
@@ -24,7 +24,9 @@ def one_cycle(k: int, steps: int) -> float:
 
 @dataclass(kw_only=True)
 class Learners(LocalChains):
-    training: Potential
+    shared_statistics: Tensor
+    longest: Tensor | None = None
+    """The norm to which each client's gradient is clipped."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -36,6 +38,9 @@ class SGD(FederatedSampler, MiniBatched):
     """
 
     momentum: float = setting(0.9, BELOW_ONE, "μ")
+    clip: float | None = setting(
+        None, POSITIVE | NULL, "The mean loss's longest gradient, unless the first is longer"
+    )
     batch_size: int = 128
 
     pools_data = is_optimiser = True
@@ -45,24 +50,35 @@ class SGD(FederatedSampler, MiniBatched):
         x, batches = self.on_every_client(x), self.batches_of(potential)
         optimizer = torch.optim.SGD([x], self.plan.clients * self.h, self.momentum)
         return Learners(
-            x=x, optimizer=optimizer, batches=batches, training=potential.for_training()
+            x=x, optimizer=optimizer, batches=batches, shared_statistics=potential.statistics
         )
 
     def client_update(self, state: Learners, potential: Potential, steps: range) -> None:
+        training = self.training(state, potential)
         for k in steps:
-            gradient, state.loss = state.training.estimate(state.x, state.batches(k))
+            gradient, state.loss = training.estimate(state.x, state.batches(k))
+            if self.clip is not None:
+                norms = gradient.norm(dim=2, keepdim=True)
+                if state.longest is None:  # Targets in large units need gradients to match.
+                    state.longest = norms.clamp(
+                        min=self.clip * sum(self.plan.sizes) / self.plan.clients
+                    )
+                gradient *= (state.longest / norms).clamp_(max=1)
             self.move(state, k, gradient)
 
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
         clients.tell(self.client_update, steps)
         if not self.is_round(steps[-1]):
             return None
-        x = self.server_average(clients)
+        x = self.server_average(state, clients)
         if steps.stop == self.length.iterations:
             state.statistics = estimate_statistics(clients, x, state.statistics, self.seed)
         return x
 
-    def server_average(self, clients: Transport) -> Tensor:
+    def training(self, state: Learners, potential: Potential) -> Potential:
+        return potential.for_training()
+
+    def server_average(self, state: ServerState, clients: Transport) -> Tensor:
         return clients.mean(self.client_position)
 
     def is_round(self, iteration: int) -> bool:
@@ -73,36 +89,3 @@ class SGD(FederatedSampler, MiniBatched):
 
     def step_size_at(self, iteration: int) -> float:
         return self.h * one_cycle(iteration, self.length.iterations)
-
-
-@dataclass(kw_only=True, eq=False)
-class LocalSGD(SGD):
-    """SGD on every client, at step b·h_k. Every `local_steps`, both x and v are averaged.
-
-    Averaging the momentum too (Yu, Jin and Yang, 2019) leaves no client a state of its own.
-    """
-
-    local_steps: int = 5
-
-    pools_data = False
-    scales_out = True
-
-    def client_phase(self, state: Learners, potential: Potential) -> Tensor:
-        return torch.cat(self._phase(state), 2)
-
-    def client_set_phase(self, state: Learners, potential: Potential, phase: Tensor) -> None:
-        parts = self._phase(state)
-        for part, average in zip(parts, phase.chunk(len(parts), 2), strict=True):
-            part.copy_(average)
-
-    def server_average(self, clients: Transport) -> Tensor:
-        phase = clients.mean(self.client_phase)
-        clients.tell(self.client_set_phase, phase)
-        return phase.chunk(2 if self.momentum else 1, 2)[0]
-
-    def is_round(self, iteration: int) -> bool:
-        return (iteration + 1) % self.local_steps == 0 or super().is_round(iteration)
-
-    def _phase(self, state: Learners) -> list[Tensor]:
-        velocity = [state.optimizer.state[state.x]["momentum_buffer"]] if self.momentum else []
-        return [state.x, *velocity]

@@ -1,7 +1,9 @@
 """A state as plain tensors and numbers, for a checkpoint that any number of sites can resume."""
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -12,7 +14,17 @@ from torch.optim.lr_scheduler import LRScheduler
 from fedlangevin import records
 from fedlangevin.records import Tensors
 
+_SHARED = ("preconditioner", "root")
+"""An optimizer's entries of which all clients have one copy."""
+
 Saved = tuple[Tensors, dict[str, Any]]
+
+
+def fields_of(state: Any) -> dict[str, Any]:
+    """What a typed state declares, less the loss that is only for the curves."""
+    return {
+        entry.name: getattr(state, entry.name) for entry in fields(state) if entry.name != "loss"
+    }
 
 
 def save(values: Mapping[str, Any]) -> Saved:
@@ -33,6 +45,7 @@ def save(values: Mapping[str, Any]) -> Saved:
         else:
             with suppress(TypeError):
                 data = value.state_dict() if isinstance(value, LRScheduler) else value
+                data = list(data) if isinstance(data, deque | set) else data
                 plain[name] = records.split(data, tensors, f"{name}/")
     return tensors, plain
 
@@ -43,13 +56,13 @@ def restore(state: Any, saved: Saved, names: set[str], block: range, clients: in
     values: dict[str, Any] = {
         name: records.join(value, tensors) for name, value in plain.items()
     } | tensors
-    optimizers = {k: v for k, v in vars(state).items() if isinstance(v, Optimizer) and k in names}
+    optimizers = {k: v for k in names if isinstance(v := getattr(state, k, None), Optimizer)}
     moved = {id(x) for optimizer in optimizers.values() for x in _parameters(optimizer)}
 
     def of_block(value: Any, like: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
-        if value.ndim > 1 and len(block) < clients == value.shape[1]:
+        if value.ndim == 3 and len(block) < clients == value.shape[1]:
             value = value[:, block.start : block.stop]
         if isinstance(like, Tensor) and value.ndim == like.ndim == 3 and value.shape[1] == 1:
             value = value.expand(-1, like.shape[1], -1)
@@ -59,6 +72,9 @@ def restore(state: Any, saved: Saved, names: set[str], block: range, clients: in
         fresh = getattr(state, name, None)
         if isinstance(fresh, LRScheduler):
             fresh.load_state_dict(values[name])
+        elif isinstance(fresh, dict | set | deque) and isinstance(values[name], dict | list):
+            fresh.clear()  # In place, so that it keeps its type, default and length.
+            (fresh.extend if isinstance(fresh, deque) else fresh.update)(values[name])
         elif isinstance(fresh, Tensor) and id(fresh) in moved:
             fresh.detach().copy_(of_block(values[name], fresh))
         else:
@@ -69,7 +85,11 @@ def restore(state: Any, saved: Saved, names: set[str], block: range, clients: in
             group.update(stored)
         for index, x in enumerate(_parameters(optimizer)):
             entries = records.under(_key(name, index, ""), values)
-            loaded["state"][index] = {k: of_block(v, x) for k, v in entries.items() if "/" not in k}
+            loaded["state"][index] = {
+                k: of_block(v, None if k in _SHARED else x)
+                for k, v in entries.items()
+                if "/" not in k
+            }
         optimizer.load_state_dict(loaded)
 
 
@@ -83,7 +103,7 @@ def merge(by_site: Sequence[Tensors], blocks: Sequence[int]) -> Tensors:
     merged = {}
     for name, first in by_site[0].items():
         parts = [tensors[name] for tensors in by_site]
-        is_common = first.ndim < 2 or first.shape[1] not in (1, blocks[0])
+        is_common = first.ndim != 3 or first.shape[1] not in (1, blocks[0])
         if is_common or all(part.shape[1] == 1 and torch.equal(part, first) for part in parts):
             merged[name] = first
         else:

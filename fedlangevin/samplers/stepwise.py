@@ -4,17 +4,22 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
-from fedlangevin.potentials.base import Estimate, Potential
+from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import Sampler
+from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.federated import FederatedSampler, ServerState
+from fedlangevin.samplers.state import save
+from fedlangevin.samplers.stepwise_forms import FORMS
 from fedlangevin.transports.base import Traffic, Transport
 from fedlangevin.transports.in_process import EverySite
 from fedlangevin.transports.site import Site
 
-_HOOKS = {
-    *("setup", "prepare", "step", "advance", "descend", "server_point", "current_step_size"),
-    *("gradient", "noise"),
+_GIVEN = {"plan", "length", "statistics", "_batch_loss", "_streams"}
+_RELEASED_METHODS = {name for form in FORMS.values() for name in vars(form) if name[0] != "_"} | {
+    *("advance", "descend", "langevin", "shared_noise", "private_noise", "current_step_size"),
+    *("summary", "is_round", "round_rate", "stable_step_size", "on_every_client"),
 }
 
 
@@ -22,30 +27,26 @@ def is_stepwise(sampler: Sampler) -> bool:
     """A user's subclass of a two-sided sampler is, if it overrides only that form's methods."""
     users = [kind for kind in type(sampler).__mro__ if not kind.__module__.startswith(__package__)]
     names = {name for kind in users for name in vars(kind)}
-    is_two_sided = bool(names & {"client_update", "server_update"})
-    return not isinstance(sampler, FederatedSampler) or (bool(names & _HOOKS) and not is_two_sided)
+    is_two_sided = any(name.startswith("client_") or name == "server_update" for name in names)
+    extends_form = _form_of(sampler) is not None and bool(names & _RELEASED_METHODS)
+    return not isinstance(sampler, FederatedSampler) or (extends_form and not is_two_sided)
 
 
-class FALDHooks:
-    """What such a subclass of FALD may extend."""
+def runs_on_ranks(sampler: Sampler) -> bool:
+    """Of the stepwise forms, only FALD's leave no client a state of its own after a round."""
+    is_inherited = is_stepwise(sampler) and isinstance(sampler, FederatedSampler)
+    return sampler.scales_out and (not is_inherited or isinstance(sampler, FALD))
 
-    def setup(self: Any) -> None:
-        FederatedSampler.setup(self)
-        self.local_gradient = lambda _, __, batch: Estimate(self.gradient(batch), None)
-        self.local_noise = lambda _, x: self.noise(x)
 
-    def gradient(self: Any, batch: Any) -> Tensor:
-        return type(self).local_gradient(self, self, self.potential, batch).gradient
-
-    def noise(self: Any, x: Tensor) -> Tensor:
-        return type(self).local_noise(self, self.iteration, x)
+def _form_of(sampler: Sampler) -> type | None:
+    return next((FORMS[kind] for kind in type(sampler).__mro__ if kind in FORMS), None)
 
 
 class Federation:
     """A stepwise sampler's way between clients. Tensors are `[chains, block, d]`."""
 
     def __init__(self, site: Site, sampler: Sampler) -> None:
-        self.transport, self.clients = EverySite(site, sampler), site.potential.clients
+        self.transport, self.clients = EverySite(site), site.potential.clients
         self._sampler: Any = sampler
 
     def sum(self, messages: Tensor, bits_up: int | None = None) -> Tensor:
@@ -58,7 +59,7 @@ class Federation:
         """The round that ends the clients' local steps, at which their drift is measured."""
         mean = self.transport.exchange(messages).div_(self.clients)
         if getattr(self._sampler, "squared_drift", None) is None:
-            self._sampler.squared_drift = (messages - mean).square_().sum(2)
+            self._sampler.squared_drift = (messages - mean).square_().sum(2, keepdim=True)
         return mean
 
     def hand_over(self, x: Tensor) -> None:
@@ -91,11 +92,13 @@ class Stepwise(FederatedSampler):
 
     def start_on(self, site: Site, x: Tensor) -> Sampler:
         sampler: Any = replace(self.sampler)
+        if (form := _form_of(sampler)) is not None:
+            sampler.__class__ = type(type(sampler).__name__, (type(sampler), form), {})
+            sampler._form = form
         sampler.bind(self.plan)
-        if isinstance(sampler, FederatedSampler):
-            vars(sampler)["step_size_at"] = lambda _: sampler.current_step_size()
         potential: Any = _WithLoss(site.potential, sampler)
-        sampler.start(potential, Federation(replace(site, potential=potential), sampler), x)
+        sampler.start(potential, Federation(site, sampler), x)
+        self._fresh = {name: _plain(value) for name, value in vars(sampler).items()}
         return sampler
 
     def client_prepare(self, sampler: Any, potential: Potential) -> dict[str, int]:
@@ -109,8 +112,7 @@ class Stepwise(FederatedSampler):
         return point, sampler.statistics, sampler.federation.transport.settle()
 
     def client_summary(self, sampler: Any, potential: Potential) -> dict[str, float]:
-        is_two_sided = isinstance(sampler, FederatedSampler)
-        return sampler.results(sampler) if is_two_sided else sampler.summary()
+        return sampler.summary()
 
     def client_step_size(self, sampler: Sampler, potential: Potential) -> float:
         return sampler.current_step_size()
@@ -133,10 +135,17 @@ class Stepwise(FederatedSampler):
         return self.clients.inspect(self.client_summary)[0]
 
     def stored(self, state: Any) -> dict[str, Any]:
-        """This form declares no state, so every attribute that is data counts."""
-        given = {"plan", "length", "_batch_loss", "_streams"}
-        return {name: value for name, value in vars(state).items() if name not in given}
+        """This form declares no state, so every attribute counts that is data. What `setup` made,
+        and has not changed since, is left to `setup`: it may depend on the run's length.
+        """
+        values = {k: v for k, v in vars(state).items() if k not in _GIVEN}
+        return {k: v for k, v in values.items() if self._fresh.get(k, self) != _plain(v)}
 
     def latest_loss(self, state: Any) -> Tensor | None:
-        is_two_sided = isinstance(self.sampler, FederatedSampler) and state._batch_loss is None
-        return state.loss if is_two_sided else state._batch_loss
+        return state._batch_loss
+
+
+def _plain(value: Any) -> Any:
+    """A copy to compare with later, if the value holds no tensor; else one equal to nothing."""
+    tensors, plain = save({"value": value}) if not isinstance(value, Optimizer) else ({}, {})
+    return object() if tensors or not plain else plain

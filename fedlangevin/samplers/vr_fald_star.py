@@ -81,5 +81,8 @@ class VRFALDStar(FALD):
     def needs_server(self, iteration: int) -> bool:
         return self.refreshes(iteration) or self.is_round(iteration)
 
+    def passes(self) -> float:
+        return 2 * super().passes() + 1 + self.length.iterations * self.refresh_probability
+
     def summary(self) -> dict[str, float]:
         return {"q_c": self.refresh_probability}

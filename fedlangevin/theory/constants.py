@@ -69,7 +69,12 @@ class _LinearProblem:
         inputs = potential.network.prepare(examples.inputs).double()
         pairs = (part.split(list(potential.sizes)) for part in (inputs, examples.targets))
         self.clients = [Examples(*pair) for pair in zip(*pairs, strict=True)]
-        self.prior = potential.prior_precision / potential.clients
+        if potential.prior.plain_precision is None or potential.network.model.of_likelihood.tensors:
+            raise InputError(
+                "The theory takes one prior variance, a mean of zero and a known noise: give "
+                "prior.variance and likelihood.noise_std as numbers."
+            )
+        self.prior = potential.prior.plain_precision / potential.clients
         self.eye = torch.eye(potential.dimension, dtype=torch.float64)
 
     def constants(self) -> Constants:

@@ -35,7 +35,7 @@ class LogisticPosterior:
                 f"{_LARGEST_DIMENSION - 1} features. Give a run of HMC as the reference, or "
                 "evaluation.reference=null."
             )
-        self._clients, self._prior_precision = clients, potential.prior_precision
+        self._clients, self._prior_precision = clients, potential.prior.plain_precision or 0.0
         self.mode, hessian = self._newton(potential.dimension)
         self._root = torch.linalg.cholesky(torch.linalg.inv(hessian))
         roots, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(nodes))

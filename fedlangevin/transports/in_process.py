@@ -37,11 +37,11 @@ class Pooled(InProcess):
 
 
 class EverySite(InProcess):
-    """For a stepwise sampler, which is its own server and state: every site runs it whole."""
+    """For a stepwise sampler, which is its own server: every site runs it whole."""
 
-    def __init__(self, site: Site, sampler: Any) -> None:
+    def __init__(self, site: Site) -> None:
         super().__init__()
-        self.site = Site(site.potential, site.sum_over_sites, sampler, sampler)
+        self.site = Site(site.potential, site.sum_over_sites)
         self.clients = site.potential.clients
         self._unsent: Tensor | int = 0
 

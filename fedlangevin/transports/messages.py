@@ -11,10 +11,11 @@ from fedlangevin.settings import Record
 
 @dataclass
 class Quantised(Record):
-    """Each row is a float times signed whole numbers of at most `levels`."""
+    """Each row, or each `block` of it, is a float times signed whole numbers up to `levels`."""
 
     values: Tensor
     levels: int
+    block: int | None = None
 
 
 @dataclass
@@ -42,5 +43,6 @@ def bytes_of(message: Any, clients: int) -> int:
     row_bytes = numbers * values.element_size()
     if isinstance(message, Quantised):
         level_bits = math.ceil(math.log2(2 * message.levels + 1))
-        row_bytes = values.element_size() + math.ceil(numbers * level_bits / 8)
+        floats = math.ceil(numbers / (message.block or numbers))
+        row_bytes = floats * values.element_size() + math.ceil(numbers * level_bits / 8)
     return rows * row_bytes * (1 if isinstance(message, OneClient) else clients)

@@ -30,6 +30,8 @@ class Site:
     sampler: Any = None
     state: Any = None
     """The clients' side of the algorithm that is running."""
+    validation: Any = None
+    """What the clients hold out, while settings are being chosen."""
 
     def carry_out(self, task: str, *arguments: Any) -> Any:
         if task.startswith("client_"):

@@ -87,6 +87,7 @@ def stepping(sampler: Sampler, potential: Potential, chains: int = 1) -> Callabl
         sizes=potential.sizes,
         prior=potential.prior,
         statistics=potential.statistics,
+        layers=potential.layers,
     )
     chain = Chain(sampler, transport, plan)
     chain.start(x.to(potential.device).repeat(chains, 1, 1), _STEP)

@@ -26,8 +26,14 @@ def fedlangevin(overrides):
 
 
 def test_the_default_job_learns_the_digits(command):
-    said = command("run.iterations=200 hydra.run.dir=run")
-    for part in ("warm start  posterior", "Communication:", "tensorboard --logdir run", "100%"):
+    said = command("chains=1 run.iterations=200 warm_start.epochs=60 hydra.run.dir=run")
+    for part in (
+        "warm start, scaled  tempered posterior",
+        "Kinetic T:",
+        "Communication:",
+        "tensorboard --logdir run",
+        "100%",
+    ):
         assert part in said
     run, digits = load_run("run"), load_digits()
     assert run.metrics["accuracy"] >= 0.96

@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -66,3 +67,17 @@ def test_a_released_example_runs_and_is_right(name):
         assert means.tolist() == pytest.approx([1, -2, 0, 0], abs=0.1)
     else:
         assert ((made["mean"] - made["mean"].new_tensor([2, -1])).abs() < 4 * made["std"]).all()
+
+
+@pytest.mark.parametrize("name", list(programs.SAMPLERS)[:13])
+def test_a_subclass_of_a_built_in_sampler_runs_in_the_released_form(name, monkeypatch):
+    made, steps = programs.SAMPLERS[name], []
+
+    class Counting(made.func):
+        def step(self):
+            steps.append(self.iteration)
+            super().step()
+
+    monkeypatch.setitem(programs.SAMPLERS, name, partial(Counting, **made.keywords))
+    assert_as_released(name, programs.chain(name))
+    assert steps == list(range(23))

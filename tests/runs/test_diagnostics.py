@@ -104,7 +104,20 @@ def test_a_network_is_judged_by_its_traces_and_may_be_certain_of_an_example():
     values[..., 2] = 0
     weights_apart = noise(2, 200, 1) + np.array([0, 9])[:, None, None]
     draws = stored(weights_apart, potential=values[..., 0], log_likelihood=values[..., 1:])
-    assert diagnose(draws) == worst_of(values[..., :2])
+    assert worst_of(values[..., 1:2]).items() <= diagnose(draws).items()
+
+
+def test_a_network_s_drifting_log_likelihood_counts_once_it_is_large():
+    def judged(drift):
+        trend = np.linspace(0, drift, 200) + noise(2, 200, 1)[..., 0] * drift / 20
+        traces = {
+            "potential": trend,
+            "log_likelihood": noise(2, 200, 5),
+            "mean_log_likelihood": trend,
+        }
+        return warning({"draws": 200} | diagnose(stored(noise(2, 200, 1), **traces)))
+
+    assert judged(0.01) is None and "differ by 0.058" in judged(0.2)
 
 
 def test_a_run_is_checked_without_arviz(blobs, command, monkeypatch):

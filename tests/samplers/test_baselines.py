@@ -91,8 +91,8 @@ def test_dglmc_targets_the_product_of_smoothed_clients():
 
 
 class ExactFSGLD(FSGLD):
-    def fit_surrogates(self, potential, start):
-        exact = potential.means, potential.precisions.diagonal(dim1=1, dim2=2)
+    def fit_surrogates(self):
+        exact = self.potential.means, self.potential.precisions.diagonal(dim1=1, dim2=2)
         return tuple(part.expand(self.chains, -1, -1) for part in exact)
 
 

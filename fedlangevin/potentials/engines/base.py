@@ -112,8 +112,17 @@ class Engine:
         finally:
             self._in_bfloat16, torch.backends.cudnn.allow_tf32 = before
 
-    def weighted_nll(self, outputs: Tensor, batch: Batch) -> Tensor:
-        losses = self.task.likelihood.nll(outputs.flatten(0, 1), batch.targets.flatten(0, 1))
+    def weighted_nll(self, outputs: Tensor, batch: Batch, parameters: dict[str, Tensor]) -> Tensor:
+        likelihood, learned = self.task.likelihood, self.model.of_likelihood
+        if learned.tensors and not likelihood.takes_parameters_by_row:
+            by_group = []
+            for group, pair in enumerate(zip(outputs, batch.targets, strict=True)):
+                with learned.at({name: parameters[name][group] for name in learned.tensors}):
+                    by_group.append(likelihood.nll(*pair))
+            return (torch.stack(by_group) * batch.weights).sum(1)
+        rows = {k: parameters[k].repeat_interleave(outputs.shape[1], 0) for k in learned.tensors}
+        with learned.at(rows):
+            losses = likelihood.nll(outputs.flatten(0, 1), batch.targets.flatten(0, 1))
         return (losses.view(batch.weights.shape) * batch.weights).sum(1)
 
     def _differentiate(self, x: Tensor, statistics: Tensor, batch: Batch, out: Tensor) -> Tensor:
@@ -121,8 +130,10 @@ class Engine:
         parameters = self.model.parameters.unflatten(x.detach().contiguous())
         leaves = [tensor.requires_grad_() for tensor in parameters.values()]
         with torch.enable_grad():
-            tensors = parameters | self.model.statistics.unflatten(statistics)
-            losses = self.weighted_nll(self._run(tensors, batch.inputs), batch)
+            tensors = self.model.for_module(parameters) | self.model.statistics.unflatten(
+                statistics
+            )
+            losses = self.weighted_nll(self._run(tensors, batch.inputs), batch, parameters)
             parts = torch.autograd.grad(losses.sum(), leaves, materialize_grads=True)
         torch._foreach_copy_(list(self.model.parameters.unflatten(out).values()), list(parts))
         return losses.detach()

@@ -35,6 +35,16 @@ class Likelihood(Settings, ABC):
         """A probe cannot prove two functions equal, so a subclass inherits no formula."""
         return None if "nll" in vars(self) else vars(type(self)).get("closed_form")
 
+    @property
+    def takes_parameters_by_row(self) -> bool:
+        """Whether its own parameters may differ between examples, so that one call serves all."""
+        return False
+
+    @property
+    def outputs_per_target(self) -> int:
+        """For a built-in model in a regression."""
+        return 1
+
     @abstractmethod
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The negative log-likelihood of each example, `[examples]`."""

@@ -1,7 +1,9 @@
 """A user's function as a likelihood, and any likelihood back from a run folder."""
 
 import copy
+import inspect
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -38,8 +40,12 @@ class Custom(Likelihood):
     @torch.no_grad()
     def suited_to(self, outputs: Tensor, targets: Tensor) -> "Custom":
         sample = targets[torch.arange(len(outputs)) % len(targets)]
-        together, again = self.nll(outputs, sample), self.nll(outputs, sample)
-        halves = torch.cat([*map(self.nll, outputs.chunk(2), sample.chunk(2))])
+        together = again = halves = torch.zeros(())
+        with suppress(ValueError):  # Trial outputs may be no valid scale or rate.
+            together, again, halves = (
+                torch.cat([*map(self.nll, outputs.chunk(parts), sample.chunk(parts))])
+                for parts in (1, 1, 2)
+            )
         if torch.equal(together, again) and not torch.allclose(together, halves, 1e-3, 1e-5):
             raise InputError(
                 "The likelihood of an example depends on the others in its batch. If the outputs "
@@ -48,9 +54,13 @@ class Custom(Likelihood):
             )
         link = links.find_link(self.nll, outputs, targets)
         if link is None:
-            log.info("With this likelihood, a prediction is the mean of the model's outputs.")
-        has_one_label = targets[0].numel() == 1 and bool((targets == targets.round()).all())
-        if link is not None and (has_one_label or link == links.BY_THE_LOSS):
+            has_few_values = len(targets.unique()) <= links.count_classes(outputs)
+            log.log(
+                logging.WARNING if has_few_values else logging.INFO,
+                "With this likelihood, a prediction is the mean of the model's outputs, and no "
+                "probability unless they are.",
+            )
+        elif links.are_class_numbers(targets, outputs):
             target = torch.zeros_like(targets[0])
             return CustomClassifier(self.function, link, self.dtype, self.device, target)
         return Custom(self.function, link, self.dtype, self.device)
@@ -85,6 +95,16 @@ class CustomClassifier(Classifier, Custom):
         return super().to_json() | {"target": self.target.tolist()}
 
 
+def suited(likelihood: Likelihood, outputs: Tensor, targets: Tensor) -> Likelihood:
+    """A classifier's subclass that replaces only `nll` may mean other probabilities by it."""
+    likelihood = likelihood.suited_to(outputs, targets)
+    if likelihood.classifies and likelihood.to_json().get("replaced") == ["nll"]:
+        with torch.no_grad():
+            if links.find_link(likelihood.nll, outputs, targets) == links.BY_THE_LOSS:
+                return CustomClassifier(likelihood.nll, links.BY_THE_LOSS, outputs.dtype)
+    return likelihood
+
+
 def as_likelihood(given: LikelihoodLike) -> Likelihood:
     if isinstance(given, type) or not (isinstance(given, Likelihood) or callable(given)):
         raise InputError(
@@ -98,15 +118,19 @@ def from_json(described: dict[str, Any], given: LikelihoodLike | None = None) ->
     """The likelihood of a stored run. What only the user's code can do needs it `given` again."""
     settings = {k: v for k, v in described.items() if k not in ("name", "replaced")}
     if isinstance(given, Likelihood):
-        return given
+        if "target" not in settings:
+            return given
+        given = given.nll
     likelihood: Likelihood
     if "target" in settings:
         target = torch.tensor(settings["target"])
         likelihood = CustomClassifier(given or _missing, settings["link"], target=target)
-    elif given is not None or described["name"] == "custom":
+    elif given is not None or described["name"] not in Likelihood.built_in:
         likelihood = Custom(given or _missing, settings.get("link"))
     else:
-        likelihood = Likelihood.built_in[described["name"]](**settings)
+        kind = Likelihood.built_in[described["name"]]
+        taken = inspect.signature(kind).parameters
+        likelihood = kind(**{name: value for name, value in settings.items() if name in taken})
     for ability in described.get("replaced", ()) if given is None else ():
         vars(likelihood)[ability] = _missing
     return likelihood

@@ -1,6 +1,6 @@
 """Whether a user's loss classifies, and how it makes probabilities of the model's outputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import torch
@@ -21,17 +21,20 @@ BY_THE_LOSS = "loss"
 
 def find_link(loss: Loss, outputs: Tensor, targets: Tensor) -> str | None:
     """None where the outputs are the prediction, as in a regression."""
-    has_labels = not targets.is_floating_point()
-    is_binary = bool(((targets >= 0) & (targets <= 1)).all())
-    sample = targets[torch.arange(len(outputs)) % len(targets)]
-    link = None
+    has_labels, values = bool((targets == targets.round()).all()), targets.unique().tolist()
+    is_binary = values[0] >= 0 and values[-1] <= 1
+    sample, link = targets[torch.arange(len(outputs)) % len(targets)], None
     # A loss may refuse trial values, which only shows that it is not of that kind.
     with suppress(RuntimeError, IndexError, ValueError):
-        if is_binary and outputs[0].numel() == targets[0].numel():
-            link = "sigmoid" if _rises_with_the_logit(loss, outputs, sample) else None
+        if (is_binary or len(values) == 2) and outputs[0].numel() == targets[0].numel():
+            ends = (0, 1) if is_binary else values
+            link = "sigmoid" if _rises_with_the_logit(loss, outputs, sample, ends) else None
+    with suppress(RuntimeError, IndexError, ValueError):
         for name, dim in (("softmax", 1), ("last_softmax", -1)):
             if link is None and outputs.ndim > 1 and outputs.shape[dim] > 1:
-                takes_classes = has_labels or are_probabilities(targets, dim)
+                is_one_a_class = targets.shape[1:] == outputs.shape[1:]
+                takes_classes = are_probabilities(targets, dim) if is_one_a_class else has_labels
+                takes_classes |= not targets.is_floating_point()
                 if takes_classes and _takes_logits(loss, outputs, sample, dim):
                     link = name
     if link is not None:
@@ -48,12 +51,17 @@ def class_log_probabilities(loss: Loss, outputs: Tensor, target: Tensor, classes
     return -torch.stack([loss(outputs, target.new_full(shape, k)) for k in range(classes)], 1)
 
 
+def are_class_numbers(targets: Tensor, outputs: Tensor) -> bool:
+    is_valid = (targets == targets.round()) & (targets >= 0) & (targets < count_classes(outputs))
+    return targets[0].numel() == 1 and bool(is_valid.all())
+
+
 def count_classes(outputs: Tensor) -> int:
     return max(2, outputs[0].numel())
 
 
 def _by_the_loss(loss: Loss, outputs: Tensor, targets: Tensor, link: str | None) -> str | None:
-    if targets.max() >= count_classes(outputs):
+    if not are_class_numbers(targets, outputs):
         return link
     implied = class_log_probabilities(loss, outputs, targets[0], count_classes(outputs)).exp()
     plain = LINKS[link](outputs) if link else outputs
@@ -71,10 +79,12 @@ def _takes_logits(loss: Loss, outputs: Tensor, targets: Tensor, dim: int) -> boo
     return torch.allclose(loss(shifted, targets), loss(outputs, targets), rtol=1e-3, atol=1e-4)
 
 
-def _rises_with_the_logit(loss: Loss, outputs: Tensor, targets: Tensor) -> bool:
-    """However far the output goes, more of it favours a target of 1 and counts against a 0."""
-    levels = [torch.full_like(outputs, level) for level in range(-4, 5)]
-    for target, sign in ((0, 1), (1, -1)):
+def _rises_with_the_logit(
+    loss: Loss, outputs: Tensor, targets: Tensor, ends: Sequence[float]
+) -> bool:
+    """However far the output goes, more of it favours the higher target and not the lower."""
+    levels = [torch.full_like(outputs, level) for level in (-4, -2, 0, 2, 4)]
+    for target, sign in zip(ends, (1, -1), strict=True):
         losses = torch.stack([loss(level, torch.full_like(targets, target)) for level in levels])
         if not (sign * losses.diff(dim=0) > 0).all():
             return False

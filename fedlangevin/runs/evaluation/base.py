@@ -12,8 +12,8 @@ from fedlangevin.records import Tensors
 class Evaluator(ABC):
     """Points are `[chains, d]`. Its memory does not grow with their number."""
 
-    def baseline(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
-        """The metrics of the warm start."""
+    def baseline(self, prefix: str, x: Tensor, statistics: Tensor) -> dict[str, float]:
+        """The metrics of trained points taken together."""
         return {}
 
     def observe(self, x: Tensor) -> None:  # noqa: B027

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from fedlangevin.errors import InputError
+from fedlangevin.records import under
 from fedlangevin.runs.storage.draws import Draws
 from fedlangevin.samplers import Sampler
 
 log = logging.getLogger(__name__)
 
-MOST_R_HAT = 1.05
-LEAST_ESS = 100
+_OF_PARAMETERS, _OF_PREDICTIONS = (1.05, 100), (1.1, 50)
+"""The most R-hat and the least ESS. Intervals need more draws than an averaged prediction does."""
+_MOST_SPREAD = 0.02
+"""R-hat has no unit, so it also flags differences in log-likelihood too small to matter."""
+_MOST_HEAT, _MOST_CLIPPED = 2, 0.2
 _FEWEST_DRAWS = 8
 _UNJUDGEABLE = {"r_hat": np.inf, "ess": 1.0}
 
@@ -45,13 +49,23 @@ def watched(draws: Draws) -> tuple[str, ...]:
 
 
 def diagnose(stored: Draws) -> dict[str, float]:
-    """`worst_of` the watched quantities."""
+    """The worst of a linear model's parameters, or the typical one of a network's predictions."""
     traces = {name: np.atleast_3d(stored.read(name).numpy()) for name in watched(stored)}
-    if "log_likelihood" in traces:
-        # An easy example's probability can round to 1 at every draw of a healthy chain.
-        is_certain = (traces["log_likelihood"] == 0).all((0, 1))
-        traces["log_likelihood"] = traces["log_likelihood"][..., ~is_certain]
-    return worst_of(np.concatenate(list(traces.values()), 2))
+    if "log_likelihood" not in traces:
+        return worst_of(np.concatenate(list(traces.values()), 2))
+    # An easy example's probability can round to 1 at every draw of a healthy chain.
+    examples = traces["log_likelihood"][..., ~(traces["log_likelihood"] == 0).all((0, 1))]
+    has_mean = "mean_log_likelihood" in stored.last_shard()
+    mean = stored.read("mean_log_likelihood").numpy() if has_mean else examples.mean(2)
+    if not (overall := worst_of(mean[..., None])):
+        return {}
+    each = [worst_of(examples[..., [index]]) for index in range(examples.shape[2])] or [overall]
+    halves = [half.mean(1) for half in np.array_split(mean, 2, 1)]
+    typical = {key: float(np.median([one[key] for one in each])) for key in overall}
+    return typical | {
+        "log_likelihood_r_hat": overall["r_hat"],
+        "log_likelihood_spread": float(np.std(halves, ddof=1)),
+    }
 
 
 def worst_of(values: np.ndarray) -> dict[str, float]:
@@ -79,8 +93,28 @@ def worst_of(values: np.ndarray) -> dict[str, float]:
 
 
 def warn_if_unconverged(sampler: Sampler, metrics: dict[str, Any]) -> None:
-    if not sampler.is_optimiser and (text := warning(metrics)):
-        log.warning("%s", text)
+    temperature = metrics.get("temperature", getattr(sampler, "temperature", 1))
+    for text in (
+        () if sampler.is_optimiser else (warning(metrics), overheating(metrics, temperature))
+    ):
+        if text:
+            log.warning("%s", text)
+
+
+def overheating(metrics: dict[str, Any], temperature: float) -> str | None:
+    layers = {k: v for k, v in under("kinetic_temperature_", metrics).items() if v is not None}
+    if layers and layers[hottest := max(layers, key=layers.__getitem__)] > _MOST_HEAT * temperature:
+        return (
+            f"The layer {hottest!r} runs at a kinetic temperature of {layers[hottest]:.2g}, not "
+            f"{temperature:g}, so the draws are too spread out. Lower sampler.step_scale, or raise "
+            "sampler.batch_size."
+        )
+    if metrics.get("clipped_share", 0) > _MOST_CLIPPED:
+        return (
+            f"{metrics['clipped_share']:.0%} of the gradients were cut short, which bends the "
+            "posterior. Lower sampler.step_scale, or raise sampler.batch_size."
+        )
+    return None
 
 
 def warning(metrics: dict[str, Any]) -> str | None:
@@ -98,11 +132,17 @@ def warning(metrics: dict[str, Any]) -> str | None:
             "The chains have not converged: some of their values never move, or are not finite. "
             "Do not trust the draws, and check sampler.step_size."
         )
-    if r_hat <= MOST_R_HAT and metrics["ess"] >= LEAST_ESS:
-        return None
+    most_r_hat, least_ess = _OF_PREDICTIONS if "log_likelihood_r_hat" in metrics else _OF_PARAMETERS
+    cause = (
+        f"R-hat is {r_hat:.2f} (at most {most_r_hat} is good) and the effective sample size is "
+        f"{metrics['ess']:.0f} (at least {least_ess})"
+    )
+    if r_hat <= most_r_hat and metrics["ess"] >= least_ess:
+        spread = metrics.get("log_likelihood_spread", 0)
+        if spread <= _MOST_SPREAD or (metrics["log_likelihood_r_hat"] or np.inf) <= most_r_hat:
+            return None
+        cause = f"their halves differ by {spread:.2g} in the log-likelihood of an example"
     return (
-        f"The chains have not converged: R-hat is {r_hat:.2f} (at most {MOST_R_HAT} is good) and "
-        f"the effective sample size is {metrics['ess']:.0f} (at least {LEAST_ESS}). Held-out "
-        "scores stand, but do not trust the draws as the exact posterior. "
-        "Raise run.iterations."
+        f"The chains have not converged: {cause}. Held-out scores stand, but do not trust the "
+        "draws as the exact posterior. Raise run.iterations."
     )

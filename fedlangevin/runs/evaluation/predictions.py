@@ -10,6 +10,7 @@ from fedlangevin.metrics import classification
 from fedlangevin.potentials.average import ModelAverage
 from fedlangevin.potentials.network import Network
 from fedlangevin.records import Tensors, prefixed, under
+from fedlangevin.runs.evaluation import baselines
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.evaluation.reference import Reference
 from fedlangevin.runs.evaluation.traces import Trace
@@ -38,11 +39,16 @@ class PredictionEvaluator(Evaluator):
         self._averages = self._new_averages()
         self._latest: dict[str, float] = {}
 
-    def baseline(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
+    def baseline(self, prefix: str, x: Tensor, statistics: Tensor) -> dict[str, float]:
         averages = self._new_averages()
         for average in averages.values():
             average.add(x, statistics)
-        return prefixed("warm_start_", self._flat_scores(averages))
+        scores = prefixed(prefix, self._flat_scores(averages))
+        if "test" in averages and self.network.likelihood.classifies and not self.network.is_linear:
+            each = baselines.temperatures(averages["test"], averages.get("validation"))
+            calibrated = self._scores("test", baselines.scaled(averages["test"], each))
+            scores |= prefixed(f"scaled_{prefix}", calibrated | {"temperature": float(each.mean())})
+        return scores
 
     def add(self, x: Tensor, statistics: Tensor) -> Tensors:
         likelihood = self.network.likelihood

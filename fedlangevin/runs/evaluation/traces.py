@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from fedlangevin.potentials.empirical import NetworkPotential
-from fedlangevin.potentials.priors import FlatPrior
 from fedlangevin.randomness import generator
 from fedlangevin.records import Tensors
 from fedlangevin.transports.base import Transport
@@ -22,14 +21,15 @@ _TRACED_PREDICTIONS = 16
 @dataclass(frozen=True)
 class Trace:
     clients: Transport
-    prior: FlatPrior
     seed: int
 
     def __call__(self, x: Tensor, statistics: Tensor) -> Tensors:
-        """U at x, `[chains, d]`; and for a network, the log-likelihoods of a few examples."""
+        """U at x, `[chains, d]`; for a network, also log-likelihoods: their mean, and a few."""
         losses = self.clients.sum(training_losses, x, statistics, self.seed)[:, 0]
-        traces = {"potential": losses[:, 0] + self.prior.value(x.cpu().double())}
-        return traces | ({"log_likelihood": -losses[:, 1:]} if losses.shape[1] > 1 else {})
+        traces = {"potential": losses[:, 0]}
+        if losses.shape[1] > 2:
+            traces |= {"mean_log_likelihood": -losses[:, 1], "log_likelihood": -losses[:, 2:]}
+        return traces
 
 
 @on_clients
@@ -45,9 +45,12 @@ def training_losses(site: Site, x: Tensor, statistics: Tensor, seed: int) -> Ten
         examples = potential.source.examples(slice(None) if network.is_linear else rows[is_here])
         for chain, (point, frozen) in enumerate(zip(x, statistics, strict=True)):
             outputs = network.outputs(point, frozen, examples.inputs)
-            losses[chain, is_here] = network.likelihood.nll(outputs, examples.targets.cpu())
+            with network.likelihood_at(point) as likelihood:
+                losses[chain, is_here] = likelihood.nll(outputs, examples.targets.cpu())
     traced = torch.arange(0 if network.is_linear else _TRACED_PREDICTIONS) % len(rows)
-    return torch.cat([losses.mean(1, keepdim=True) * total, losses[:, traced]], 1)[:, None]
+    prior = potential.prior.value(x.cpu().double()) * (len(potential.local) / potential.clients)
+    sums = torch.stack([losses.mean(1) * total + prior, losses.mean(1)], 1)
+    return torch.cat([sums, losses[:, traced]], 1)[:, None]
 
 
 @lru_cache(maxsize=1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.data.dataset import Examples
+from fedlangevin.data.shifts import shifted
 from fedlangevin.errors import InputError
 from fedlangevin.metrics.classification import scores_under_shares
 from fedlangevin.metrics.uncertainty import auroc
@@ -29,28 +30,36 @@ def rescore(
     reference: Path | None,
     unfamiliar: Tensor | None,
     output: Path,
+    shift: bool = False,
 ) -> dict[str, Any]:
     """Write the scores, and what they are made of, into `output`."""
     classes, likelihood = stored.record["classes"], stored.network.likelihood
     if classes is None and (reference is not None or unfamiliar is not None):
         raise InputError("A reference and an unfamiliar set are for classifiers: leave them out.")
     compared = None if reference is None else read_reference(reference, test, len(classes))
-    average = stored.average(test.inputs, test.targets)
-    start = stored.warm_start(test.inputs, test.targets)
-    metrics = scores_against(average, compared)
+    if shift and stored.encoding.pixels is None:
+        raise InputError(
+            "--shift rotates images and adds noise, and this run has none: leave it out."
+        )
+    averages, metrics = stored.averages(test.inputs, test.targets), {}
+    for prefix, average in averages.items():
+        metrics |= prefixed(prefix, scores_against(average, compared))
+    for name, images in shifted(test.inputs).items() if shift else ():
+        for prefix, average in stored.averages(images, test.targets).items():
+            metrics |= prefixed(f"{prefix}{name}_", average.scores())
+    average = averages[""]
     metrics["draws"] = average.count // stored.record["config"]["chains"]
-    metrics |= prefixed("warm_start_", scores_against(start, compared))
     output.mkdir(parents=True, exist_ok=True)
     files.write_array(output / "predictions.npy", average.prediction().numpy())
     if classes is not None:
         sets = {"test": likelihood.uncertainty(average.averages())}
         metrics |= {name: float(sets["test"][name].mean()) for name in _MEASURES}
-        if unfamiliar is not None:
-            sets["unfamiliar"] = likelihood.uncertainty(stored.average(unfamiliar).averages())
-            metrics |= _separation(sets["test"], sets["unfamiliar"])
-            starts = start, stored.warm_start(unfamiliar)
-            before = (likelihood.uncertainty(start.averages()) for start in starts)
-            metrics |= prefixed("warm_start_", _separation(*before))
+        for prefix, strange in () if unfamiliar is None else stored.averages(unfamiliar).items():
+            pair = [likelihood.uncertainty(one.averages()) for one in (averages[prefix], strange)]
+            # Scaling acts on the average, so it has no disagreement between members.
+            measures = _MEASURES[:1] if prefix.startswith("scaled_") else _MEASURES
+            metrics |= prefixed(prefix, _separation(pair[0], pair[1], measures))
+            sets.setdefault("unfamiliar", pair[1])
         files.write_json(output / "entropy.json", _histograms(sets, len(classes)))
         write_csv(
             _by_client(stored, average.prediction(), test.targets.flatten().long()),
@@ -76,14 +85,16 @@ def predictions_table(stored: StoredPosterior, inputs: Tensor) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _separation(familiar: dict[str, Tensor], unfamiliar: dict[str, Tensor]) -> dict[str, float]:
-    means = {f"unfamiliar_{name}": float(unfamiliar[name].mean()) for name in _MEASURES}
+def _separation(
+    familiar: dict[str, Tensor], unfamiliar: dict[str, Tensor], measures: tuple[str, ...]
+) -> dict[str, float]:
+    means = {f"unfamiliar_{name}": float(unfamiliar[name].mean()) for name in measures}
     # Rounded, or a single draw's mutual information would be ranked by its rounding errors.
     return means | {
         f"auroc_{name}": auroc(
             familiar[name].round(decimals=12), unfamiliar[name].round(decimals=12)
         )
-        for name in _MEASURES
+        for name in measures
     }
 
 

@@ -104,7 +104,10 @@ class Run:
             raise InputError("Only model=logistic and model=linear have named coefficients.")
         outputs = self.classes or [f"y{index}" for index in range(module.out_features)]
         named = outputs[1:] if isinstance(module, Logistic) else outputs
-        return coefficient_table(self.samples().flatten(0, 1), self._stored.encoding, named, level)
+        if self.config["likelihood"].get("noise_std") == "predicted":
+            named = ["mean", "log std"]
+        draws = self.samples().flatten(0, 1)[:, : module.out_features * (module.in_features + 1)]
+        return coefficient_table(draws, self._stored.encoding, named, level)
 
     def to_arviz(self) -> Any:
         """For ArviZ 0.x or 1.x: the parameters `x`, or a network's traces, and the `potential`."""

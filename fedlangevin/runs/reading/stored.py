@@ -18,9 +18,15 @@ from fedlangevin.potentials.average import ModelAverage
 from fedlangevin.potentials.engines.choice import Computing
 from fedlangevin.potentials.likelihoods import LikelihoodLike
 from fedlangevin.potentials.likelihoods.custom import Custom
+from fedlangevin.potentials.likelihoods.parameters import (
+    OF_LIKELIHOOD,
+    LikelihoodParameters,
+    reachable,
+)
 from fedlangevin.potentials.network import Network
 from fedlangevin.randomness import seeded_globally
 from fedlangevin.records import Tensors, under
+from fedlangevin.runs.evaluation.baselines import scaled
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
 
@@ -56,11 +62,12 @@ class StoredPosterior:
 
     @cached_property
     def _network(self) -> Network:
-        record, described = self.record, self.record.get("likelihood", {})
+        record, blank, described = self.record, self.encoding.blank(), self.record["likelihood"]
+        likelihood = likelihoods.from_json(described, self._likelihood)
         network = Network(
-            inputs=self.encoding.blank(),
-            module=self._module if self._module is not None else self._build_module(),
-            likelihood=likelihoods.from_json(described, self._likelihood),
+            inputs=blank,
+            module=self._module if self._module is not None else self._build_module(likelihood),
+            likelihood=likelihood,
             pixels=self.encoding.pixels,
             computing=Computing(_portable(record["engine"]), record["precision"]),
             device=choose_device(self._device),
@@ -69,6 +76,13 @@ class StoredPosterior:
             # The folder does not say whether the function classifies: try it on class numbers.
             with suppress(InputError):
                 network.suit_likelihood(torch.tensor([0, 1]))
+        if learned := [name for name in record["parameters"] if name.startswith(OF_LIKELIHOOD)]:
+            # Without the user's function, the draws' last columns are only carried along.
+            unused = {name: torch.zeros(record["parameters"][name]) for name in learned}
+            held = reachable(network.likelihood) or ({} if self._likelihood else unused)
+            network.model.sample_also(
+                LikelihoodParameters({n: held[n] for n in learned if n in held})
+            )
         shapes = network.model.parameters.to_json()
         if list(shapes.items()) != list(record["parameters"].items()):
             raise InputError(
@@ -78,7 +92,7 @@ class StoredPosterior:
         network.model.load_fixed(under("fixed.", files.read_tensors(self.folder.start_file)[0]))
         return network
 
-    def _build_module(self) -> nn.Module:
+    def _build_module(self, likelihood: likelihoods.Likelihood) -> nn.Module:
         described = self.record["config"]["model"]
         if "_target_" not in described:
             raise InputError(
@@ -91,7 +105,8 @@ class StoredPosterior:
                 f"This run's model is {', '.join(sorted(foreign))}, which is imported only if you "
                 "ask: pass model=... or trust=True to load_run, or --trust on the command line."
             )
-        return specification.build_model(described, self.encoding.shape, self.record["classes"])
+        outputs = len(self.record["classes"] or ()) or likelihood.outputs_per_target
+        return specification.build_model(described, self.encoding.shape, outputs)
 
     def encode(self, inputs: Any) -> Tensor:
         encoded = self.encoding.encode(inputs)
@@ -106,12 +121,18 @@ class StoredPosterior:
             average.add(x, statistics)
         return average
 
-    def warm_start(self, inputs: Tensor, targets: Tensor | None = None) -> ModelAverage:
-        """Like `average`, over the chains' starting points instead of their draws."""
-        start, _ = files.read_tensors(self.folder.start_file)
-        average = ModelAverage(self.network, inputs, targets)
-        average.add(start["x"], start["statistics"])
-        return average
+    def averages(self, inputs: Tensor, targets: Tensor | None = None) -> dict[str, ModelAverage]:
+        """That of the draws and those of the baselines, under their metrics' prefixes."""
+        averages, metrics = {"": self.average(inputs, targets)}, self.folder.metrics()
+        trained = {"warm_start_": self.folder.start_file, "ensemble_": self.folder.ensemble_file}
+        for prefix, path in trained.items():
+            if path.exists():
+                points, _ = files.read_tensors(path)
+                averages[prefix] = ModelAverage(self.network, inputs, targets)
+                averages[prefix].add(points["x"], points["statistics"])
+                if temperature := metrics.get(f"scaled_{prefix}temperature"):
+                    averages[f"scaled_{prefix}"] = scaled(averages[prefix], temperature)
+        return averages
 
     def _shards(self) -> Iterator[tuple[Tensors, Tensor]]:
         found = False

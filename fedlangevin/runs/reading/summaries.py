@@ -9,7 +9,7 @@ from fedlangevin.runs.reading.run import load_run
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RECORD, RunFolder
 
-_FROM_EVALUATION = ("auroc_", "warm_start_auroc_")
+_FROM_EVALUATION = ("auroc_", "rotated_", "noisy_")
 
 
 def summaries(root: Path) -> list[RunSummary]:
@@ -37,7 +37,11 @@ def _summary(name: str, folder: RunFolder) -> RunSummary:
             files.read_json(evaluation),
             files.read_json(evaluation.with_name("metrics.json")),
         )
-        metrics |= {key: value for key, value in later.items() if key.startswith(_FROM_EVALUATION)}
+        metrics |= {
+            key: value
+            for key, value in later.items()
+            if any(part in key for part in _FROM_EVALUATION)
+        }
     if record["config"]["model"].get("_target_") in LINEAR:
         coefficients = load_run(folder.path, device="cpu").coefficients().to_dict("records")
     return RunSummary(name, record, metrics, folder.history(), entropy, coefficients)

@@ -31,5 +31,9 @@ class Checkpoint:
                     path.replace(path.with_suffix(".damaged"))
         return None
 
+    def forget(self) -> None:
+        self._newest.unlink(missing_ok=True)
+        self.forget_previous()
+
     def forget_previous(self) -> None:
         self._previous.unlink(missing_ok=True)

@@ -70,7 +70,7 @@ class Draws:
         return ((x, shard["statistics"]) for shard in self.shards() for x in shard["x"].unbind(1))
 
     def read(self, name: str) -> Tensor:
-        return torch.cat([shard[name] for shard in self.shards()], 1)
+        return torch.cat([shard[name] for shard in self.shards() if name in shard], 1)
 
     def last_shard(self) -> Tensors:
         if not (paths := self._paths()):

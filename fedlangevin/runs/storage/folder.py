@@ -28,6 +28,7 @@ class RunFolder:
         self.history_file = self.path / "history.json"
         self.predictions_file = self.path / "predictions.npy"
         self.start_file = self.path / "warm_start.safetensors"
+        self.ensemble_file = self.path / "ensemble.safetensors"
         self.checkpoint_file = self.path / "checkpoint.safetensors"
         self.draws = Draws(self.path / "draws")
 

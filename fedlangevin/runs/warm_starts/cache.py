@@ -32,7 +32,7 @@ def key(recipe: object, problem: Problem, initial: Tensor, seed: int) -> int:
         recipe,
         seed,
         digest(initial),
-        problem.plan.prior.precision,
+        [digest(v) if isinstance(v, Tensor) else v for v in vars(problem.plan.prior).values()],
         initial.device.type,
         facts["fingerprints"]["train"],
         *map(facts.get, ("engine", "precision", "likelihood", "encoding", "augment")),

@@ -32,7 +32,7 @@ def read_weights(path: Path, model: FlatModel | None, chain: int) -> tuple[Tenso
                 f"{name!r} has shape {list(state[name].shape)} in {path}, but {list(held.shape)} "
                 "in the model: give weights of the model that is sampled."
             )
-    if extra := sorted(state.keys() - model.named_tensors.keys()):
+    if extra := sorted(state.keys() - model.named_tensors.keys() - model.parameters.shapes.keys()):
         raise InputError(f"{path} has {extra[0]!r}, which the model lacks: choose the right model.")
     x, statistics = model.flatten(state)
     refuse_not_finite(x, f"{path}: the weight")
@@ -47,7 +47,8 @@ def _last_draw(folder: RunFolder, model: FlatModel, chain: int) -> Tensors:
     last = folder.draws.last_shard()
     chain %= len(last["x"])
     fixed = under("fixed.", files.read_tensors(folder.start_file)[0])
-    return model.state_dict(last["x"][chain, -1], last["statistics"][chain]) | fixed
+    x = last["x"][chain, -1]
+    return model.parameters.unflatten(x) | model.state_dict(x, last["statistics"][chain]) | fixed
 
 
 def _state_dict(path: Path) -> Mapping[str, Tensor]:

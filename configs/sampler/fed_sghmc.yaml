@@ -1,0 +1,2 @@
+name: fed_sghmc
+_target_: fedlangevin.samplers.FedSGHMC

@@ -1,0 +1,2 @@
+name: sghmc
+_target_: fedlangevin.samplers.SGHMC

@@ -1,0 +1,192 @@
+"""Choosing the prior's variance and the temperature, on examples that never leave their clients."""
+
+import itertools
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedlangevin.data.dataset import Examples
+from fedlangevin.errors import DivergenceError, InputError
+from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.randomness import generator
+from fedlangevin.runs.description import Description
+from fedlangevin.runs.loop import Loop
+from fedlangevin.runs.warm_starts.methods import Context
+from fedlangevin.samplers.chain import Chain
+from fedlangevin.settings import Length
+from fedlangevin.transports.site import Site, on_clients
+
+log = logging.getLogger(__name__)
+
+_VARIANCES = [10.0**power for power in range(-6, 9)]
+_TEMPERATURES = [1.0, 0.3, 0.1, 0.03, 0.01]
+_MOST_HELD_OUT, _LEAST_HELD_OUT = 5000, 10
+_SHORTEST_PILOT, _PILOT_DRAWS = 400, 20
+_LEAST_GAIN = 0.5
+"""In nats over all held-out examples. For less, the plainer choice stays."""
+
+
+@dataclass
+class _Validation:
+    everything: NetworkPotential
+    examples: Examples
+    log_sums: Tensor | None = None
+
+
+def open_choices(description: Description) -> list[str]:
+    asked = {
+        "prior_variance": description.target.prior.variance,
+        "temperature": getattr(description.sampler, "temperature", None),
+    }
+    return [name for name, value in asked.items() if isinstance(value, str) and value == "auto"]
+
+
+def held_out_sizes(sizes: Sequence[int]) -> list[int]:
+    """A fifth of each client, or less where that would be many."""
+    share = min(0.2, _MOST_HELD_OUT / sum(sizes))
+    counts = [int(share * size + 0.5) for size in sizes]
+    if sum(counts) < _LEAST_HELD_OUT:
+        raise InputError(
+            f"With {sum(sizes)} examples, the clients can hold out too few to choose on. Give "
+            "prior.variance and sampler.temperature as numbers."
+        )
+    return counts
+
+
+def choose(description: Description, context: Context) -> dict[str, float]:
+    """Walk from variance 1 and T = 1, by short pilot chains, for as long as predictions improve."""
+    names, transport = open_choices(description), context.problem.transport
+    if not names:
+        return {}
+    transport.tell(hold_out, context.problem.plan.seed)
+    pilots, chosen = _Pilots(description, context), dict.fromkeys(names, 1.0)
+    for _ in names:  # Each moves the other's best value, so with both there is a second pass.
+        for name in reversed(names):
+            grid = _TEMPERATURES if name == "temperature" else _VARIANCES
+            chosen[name] = _climb(
+                grid, chosen[name], lambda v, k=name: pilots.score(chosen | {k: v})
+            )
+    transport.tell(take_back)
+    if pilots.score(chosen) == -math.inf:
+        raise DivergenceError("Every pilot chain diverged. Try a smaller sampler.step_size.")
+    log.info(
+        "Chosen on held-out examples: %s.%s",
+        ", ".join(f"{name} {value:g}" for name, value in chosen.items()),
+        " The draws are of a tempered posterior." * (chosen.get("temperature", 1) != 1),
+    )
+    return chosen | {"pilot_passes": pilots.passes}
+
+
+def _climb(grid: list[float], first: float, score: Callable[..., float]) -> float:
+    best = grid.index(first)
+    for direction in (-1, 1):
+        while 0 <= best + direction < len(grid):
+            if score(grid[best + direction]) <= score(grid[best]) + _LEAST_GAIN:
+                break
+            best += direction
+    return grid[best]
+
+
+class _Pilots:
+    """Single chains of a quarter of the run's length, from a warm start on the other examples."""
+
+    def __init__(self, description: Description, context: Context) -> None:
+        plan, facts = context.problem.plan, context.problem.facts
+        held = held_out_sizes(plan.sizes)
+        steps = max(plan.length.iterations // 4, min(_SHORTEST_PILOT, plan.length.iterations))
+        sizes = tuple(size - count for size, count in zip(plan.sizes, held, strict=True))
+        length = Length(steps, log_every=steps, checkpoint_every=steps).filled_in(0.4)
+        plan = replace(plan, chains=1, sizes=sizes, length=length)
+        facts = facts | {"fingerprints": {"train": f"{facts['fingerprints']['train']} in part"}}
+        problem = replace(context.problem, plan=plan, facts=facts)
+        start = description.warm_start.start(0, context._replace(problem=problem))
+        problem.transport.add(start.traffic)
+        self._x, statistics = (part.to(plan.statistics.device)[None] for part in start[:2])
+        self._plan = replace(plan, statistics=statistics)
+        self._description, self._context, self._held = description, context, sum(held)
+        self._scores: dict[tuple[float, ...], float] = {}
+        self.passes = float(getattr(description.warm_start, "epochs", 0))
+
+    def score(self, choice: dict[str, float]) -> float:
+        """The held-out log-likelihood of the pilot's model average."""
+        if (key := tuple(choice.values())) not in self._scores:
+            self._scores[key] = self._run(choice)
+            settings = ", ".join(f"{name} {value:g}" for name, value in choice.items())
+            log.info("Pilot at %s: held-out NLL %.4f.", settings, -self._scores[key] / self._held)
+        return self._scores[key]
+
+    def _run(self, choice: dict[str, float]) -> float:
+        transport, draws = self._context.problem.transport, 0
+        sampler, plan = self._description.with_choice(choice, self._plan)
+        chain = Chain(sampler, transport, plan)
+        length, every = (
+            plan.length,
+            max(1, round(0.6 * plan.length.iterations * sampler.round_rate() / _PILOT_DRAWS)),
+        )
+        try:
+            chain.start(self._x[:, None], self._description.step_size(chain, self._x[:, None]))
+            chain.prepare()
+            points = Loop(chain, self._context.stop, "pilot", "", quiet=True).rounds(lambda: None)
+            after_burn_in = (
+                x
+                for x in points
+                if x is not None
+                and chain.iteration > length.burn_in
+                and sampler.is_draw(chain.iteration - 1)
+            )
+            for x in itertools.islice(after_burn_in, 0, None, every):
+                transport.tell(note_likelihoods, x[:, 0], chain.statistics)
+                draws += 1
+        except DivergenceError:
+            draws = 0
+        transport.add(chain.traffic)
+        self.passes += chain.sampler.passes()
+        total = float(transport.sum(held_out_log_likelihood))
+        return total - self._held * math.log(draws) if draws and total == total else -math.inf
+
+
+@on_clients
+def hold_out(site: Site, seed: int) -> None:
+    potential = site.potential
+    assert isinstance(potential, NetworkPotential)
+    counts = held_out_sizes(potential.sizes)
+    is_held = np.concatenate(
+        [
+            generator(seed, f"validation of {client}").permutation(size) < counts[client]
+            for client, size in zip(potential.local, potential.local_sizes, strict=True)
+        ]
+    )
+    sizes = tuple(size - count for size, count in zip(potential.sizes, counts, strict=True))
+    site.validation = _Validation(potential, potential.source.examples(np.flatnonzero(is_held)))
+    training = potential.source.only(np.flatnonzero(~is_held), sizes)
+    site.potential = NetworkPotential(potential.network, training, potential.prior)
+
+
+@on_clients
+def note_likelihoods(site: Site, x: Tensor, statistics: Tensor) -> None:
+    held: _Validation = site.validation
+    if len(held.examples):
+        network = held.everything.network
+        outputs = network.outputs(x[0], statistics[0], held.examples.inputs)
+        with network.likelihood_at(x[0]) as likelihood:
+            found = -likelihood.nll(outputs, held.examples.targets.cpu())
+        held.log_sums = found if held.log_sums is None else held.log_sums.logaddexp(found)
+
+
+@on_clients
+def held_out_log_likelihood(site: Site) -> Tensor:
+    """One number is all that leaves a client."""
+    log_sums, site.validation.log_sums = site.validation.log_sums, None
+    total: Any = 0.0 if log_sums is None else float(log_sums.sum())
+    return torch.full((1, 1, 1), total, dtype=torch.float64)
+
+
+@on_clients
+def take_back(site: Site) -> None:
+    site.potential, site.validation = site.validation.everything, None

@@ -1,0 +1,194 @@
+"""The warm starts that train: momentum SGD with a one-cycle schedule."""
+
+import dataclasses
+import logging
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from fedlangevin.errors import DivergenceError, InputError
+from fedlangevin.potentials.base import batch_share
+from fedlangevin.randomness import derive
+from fedlangevin.runs.loop import Loop
+from fedlangevin.runs.problem import Problem
+from fedlangevin.runs.storage.checkpoints import Checkpoint
+from fedlangevin.runs.warm_starts.cache import key, turn_to_train
+from fedlangevin.runs.warm_starts.methods import (
+    Context,
+    NoWarmStart,
+    Start,
+    WarmStart,
+    WeightsWarmStart,
+)
+from fedlangevin.samplers.chain import Chain
+from fedlangevin.samplers.curvature import largest_curvature
+from fedlangevin.samplers.differences import bits_for
+from fedlangevin.samplers.local_sgd import FrugalLocalSGD, LocalSGD
+from fedlangevin.samplers.normalisation import estimate_statistics
+from fedlangevin.samplers.sgd import SGD
+from fedlangevin.samplers.state import Saved
+from fedlangevin.settings import (
+    AUTO,
+    BELOW_ONE,
+    BITS,
+    COUNT,
+    NULL,
+    PATH,
+    POSITIVE,
+    Length,
+    setting,
+)
+from fedlangevin.transports.base import Traffic
+
+log = logging.getLogger(__name__)
+
+_MOST_AUTO_RATE = 0.05
+_AUTO_CLIP = 5.0
+_BACK_OFFS = (1, 1 / 4, 1 / 16, 1 / 256)
+"""What an automatic rate is multiplied by, one try after another."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PooledWarmStart(WarmStart):
+    """The paper's: momentum SGD with a one-cycle schedule on the pooled data."""
+
+    epochs: float = setting(20, POSITIVE, "Passes over the data")
+    learning_rate: float | str = setting(
+        "auto",
+        POSITIVE | AUTO,
+        "The cycle's peak, on the mean loss; `auto` is 0.05, or less if that is unstable",
+    )
+    momentum: float = setting(0.9, BELOW_ONE, "As in torch's SGD")
+    clip: float | str | None = setting(
+        "auto",
+        POSITIVE | AUTO | NULL,
+        "The mean loss's longest gradient; `auto` is 5, or none for plain SGD at a given rate",
+    )
+    batch_size: int = setting(128, COUNT, "Examples a client; when pooled, in all")
+    cache: str | None = setting(None, PATH | NULL, "A folder in which runs share what they train")
+
+    name = "pooled"
+    pools_data = True
+
+    def optimiser(self, problem: Problem) -> SGD:
+        return SGD(**self._of_sgd(problem))
+
+    def _of_sgd(self, problem: Problem) -> dict[str, Any]:
+        # Shared statistics lag, so nothing else would hold the activations' scale.
+        shares_statistics = problem.plan.statistics.numel() and not self.pools_data
+        clip = self.clip
+        if clip == "auto":
+            clip = _AUTO_CLIP if self.learning_rate == "auto" or shares_statistics else None
+        return {"momentum": self.momentum, "batch_size": self.batch_size, "clip": clip}
+
+    def check(self, problem: Problem) -> None:
+        if (
+            self.pools_data
+            and self.batch_size == 1
+            and problem.model is not None
+            and problem.model.norms
+        ):
+            raise InputError(
+                "Batch normalisation cannot train on one example: raise warm_start.batch_size."
+            )
+
+    def start(self, chain: int, context: Context) -> Start:
+        problem = context.problem
+        initial = problem.initial(chain)[None, None]
+        seed = derive(problem.plan.seed, "warm start", chain)
+        folder = Path(self.cache).expanduser() if self.cache else context.scratch
+        recipe = dataclasses.replace(self, epochs=float(self.epochs), cache=None)
+        path = folder / f"{key(recipe, problem, initial, seed):016x}.safetensors"
+        with turn_to_train(path, context.stop):
+            for caution in _BACK_OFFS:
+                try:
+                    tensors, numbers = self._train(
+                        initial, seed, caution, Checkpoint(path), context
+                    )
+                    break
+                except DivergenceError:
+                    if self.learning_rate != "auto" or caution == _BACK_OFFS[-1]:
+                        raise
+                    log.info("The warm start diverged, and begins again more slowly.")
+                    Checkpoint(path).forget()
+        problem.transport.add(Traffic(**numbers.get("search", {})))
+        traffic = Traffic(**numbers["counts"])
+        if chain:  # All chains could have shared their rounds, as they do while sampling.
+            traffic.rounds = 0
+        return Start(tensors.get("centre", tensors["x"])[0, 0], tensors["statistics"][0], traffic)
+
+    def _train(
+        self, initial: Tensor, seed: int, caution: float, checkpoint: Checkpoint, context: Context
+    ) -> Saved:
+        """The last state."""
+        plan, transport = context.problem.plan, context.problem.transport
+        sizes = (sum(plan.sizes),) if self.pools_data else plan.sizes
+        steps = math.ceil(self.epochs / batch_share(sizes, self.batch_size))
+        saved = checkpoint.load()
+        if saved is not None and saved[1]["iteration"] == steps:
+            log.info("The warm start was already trained.")
+            return saved
+        length = Length(steps, log_every=steps, checkpoint_every=max(100, steps // 20)).filled_in()
+        plan = dataclasses.replace(plan, seed=seed, chains=1, length=length)
+        chain, search = Chain(self.optimiser(context.problem), transport, plan), Traffic()
+        if saved is not None:
+            with transport.charging(Traffic()):
+                chain.restore(initial, *saved)
+            search = Traffic(**saved[1].get("search", {}))
+        else:
+            with transport.charging(search):
+                chain.start(initial, caution * self._peak_step(chain, initial))
+            chain.prepare()
+
+        def state() -> Saved:
+            tensors, numbers = chain.save()
+            return tensors, numbers | {"search": search.counts()}
+
+        loop = Loop(chain, context.stop, "warm start", "warm_start.learning_rate")
+        for _ in loop.rounds(lambda: checkpoint.save(*state())):
+            pass
+        checkpoint.forget_previous()
+        return state()
+
+    def _peak_step(self, chain: Chain, x: Tensor) -> float:
+        examples = sum(chain.plan.sizes)
+        if self.learning_rate != "auto":
+            return float(self.learning_rate) / examples
+        plan = chain.plan
+        if not self.pools_data:
+            statistics = estimate_statistics(chain.clients, x, plan.statistics, plan.seed)
+            plan = dataclasses.replace(plan, statistics=statistics)
+        curvature = largest_curvature(chain.clients, plan, x, self.batch_size, self.pools_data)
+        return min(_MOST_AUTO_RATE / examples, 0.25 / (chain.plan.clients * curvature))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FederatedWarmStart(PooledWarmStart):
+    """The same on every client, with a round every `local_steps`. It pools no data."""
+
+    batch_size: int = 8
+    local_steps: int = setting(5, COUNT, "Steps between rounds")
+    bits: int | str = setting(
+        "auto",
+        BITS,
+        "For each number of a client's move; see [fewer bytes](samplers.md#fewer-bytes)",
+    )
+    server_momentum: float = setting(0.0, BELOW_ONE, "Nesterov's, on the clients' mean move")
+
+    name = "federated"
+    pools_data = False
+
+    def optimiser(self, problem: Problem) -> SGD:
+        given = self._of_sgd(problem) | {"local_steps": self.local_steps}
+        if self.learning_rate != "auto" and self.bits == "auto" and not self.server_momentum:
+            return LocalSGD(**given)
+        bits = bits_for(self.bits, problem.facts["dimension"])
+        return FrugalLocalSGD(**given, bits=bits, server_momentum=self.server_momentum)
+
+
+WARM_STARTS = {
+    kind.name: kind for kind in (FederatedWarmStart, PooledWarmStart, WeightsWarmStart, NoWarmStart)
+}

@@ -1,0 +1,58 @@
+"""Rounds that send how far each client has moved, in a few bits a number.
+
+What rounding leaves out stays in the client's point, and so goes with a later round: error
+feedback (Seide et al., 2014) with no buffer of its own. The server keeps its own remainder.
+"""
+
+from dataclasses import dataclass
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from fedlangevin.samplers.federated import LocalChains, ServerState
+from fedlangevin.transports.messages import Message, Quantised, values_of
+
+_BLOCK = 128
+SMALL_MODEL = 4096
+"""Below this many numbers, a round costs its latency rather than its bytes."""
+
+
+@dataclass(kw_only=True)
+class AnchoredChains(LocalChains):
+    anchor: Tensor
+    """The sum of all that the server has sent."""
+
+    def send(self, bits: int) -> Message:
+        moved = compressed(self.x - self.anchor, bits)
+        self.x.sub_(values_of(moved))
+        return moved
+
+    def receive(self, change: Message) -> None:
+        self.x.add_(values_of(change))
+        self.anchor = self.anchor + values_of(change)
+
+
+@dataclass(kw_only=True)
+class Centre(ServerState):
+    centre: Tensor
+    announced: Tensor
+    """The clients' anchor."""
+
+    def announce(self, bits: int) -> Message:
+        change = compressed(self.centre - self.announced, max(bits, 8))
+        self.announced = self.announced + values_of(change)
+        return change
+
+
+def bits_for(setting: int | str, dimension: int) -> int:
+    return (32 if dimension < SMALL_MODEL else 4) if setting == "auto" else int(setting)
+
+
+def compressed(values: Tensor, bits: int) -> Message:
+    """To the nearest of 2^bits − 1 levels, with a scale for every 128 numbers."""
+    if bits == 32:
+        return values
+    d, levels = values.shape[2], 2 ** (bits - 1) - 1
+    blocks = F.pad(values, (0, -d % _BLOCK)).unflatten(2, (-1, _BLOCK))
+    unit = blocks.abs().amax(3, keepdim=True).clamp_(min=1e-30) / levels
+    return Quantised(blocks.div_(unit).round_().mul_(unit).flatten(2)[..., :d], levels, _BLOCK)

@@ -1,0 +1,76 @@
+"""FALD with the momentum of SGHMC (Chen, Fox and Guestrin, 2014) and a diagonal preconditioner."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fedlangevin.potentials.base import Potential
+from fedlangevin.samplers.differences import bits_for
+from fedlangevin.samplers.momentum import MomentumSampler, MovingChains, TuningCentre
+from fedlangevin.settings import BITS, PROBABILITY, one_of, setting
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.messages import Message, values_of
+
+_OFFSET_GAIN = 0.1
+
+
+@dataclass(kw_only=True, eq=False)
+class FedSGHMC(MomentumSampler):
+    """V^i ← βV^i − b h P (ĝ^i(X^i) + c^i) + √(2(1−β) h T P) Z;  X^i ← X^i + V^i, with Z shared.
+
+    At a round, K steps after the last, a client that is D^i from the mean of X sets X^i to that
+    mean, and V^i ← V^i − D^i/K. So V is never sent, and at K = 1 it is averaged exactly. With
+    `step_size=auto`, c^i gathers the D^i until the client no longer drifts; otherwise it is 0. Both
+    changes sum to zero over the clients. The mean targets exp(−U/T) as h goes to 0.
+    """
+
+    p_c: float = setting(0.2, PROBABILITY, "The share of iterations that are rounds")
+    schedule: str = setting(
+        "auto",
+        one_of("auto", "random", "periodic"),
+        "`auto` is `periodic` with an automatic step, and otherwise `random`",
+    )
+    bits: int | str = setting(
+        "auto",
+        BITS,
+        "For each number of a client's move; see [fewer bytes](samplers.md#fewer-bytes)",
+    )
+
+    def server_average(self, state: TuningCentre, clients: Transport, k: int) -> None:
+        gap, state.last_round = k - state.last_round, k
+        state.centre = state.centre + clients.mean(self.client_move, gap)
+        clients.tell(self.client_follow, state.announce(self.message_bits), gap)
+
+    def client_move(self, state: MovingChains, potential: Potential, gap: int) -> Message:
+        moved = state.send(self.message_bits)
+        self.counter_drift(state, values_of(moved), gap)
+        return moved
+
+    def client_follow(
+        self, state: MovingChains, potential: Potential, mean: Message, gap: int
+    ) -> None:
+        state.receive(mean)
+        self.counter_drift(state, -values_of(mean), gap)
+
+    def counter_drift(self, state: MovingChains, part: Tensor, gap: int) -> None:
+        """For either part of D^i: the client's own move, or minus the mean move."""
+        state.optimizer.velocity(state.x).sub_(part, alpha=1 / gap)
+        if self.tunes_itself:
+            # A gradient that is off by g moves a client by about b h P g·K(K+1)/2.
+            reach = self.plan.clients * self.h * gap * (gap + 1) / 2
+            state.offset = torch.zeros_like(state.x) if state.offset is None else state.offset
+            state.offset.addcdiv_(part, state.preconditioner, value=_OFFSET_GAIN / reach)
+
+    @property
+    def message_bits(self) -> int:
+        is_plain = self.bits == "auto" and not self.tunes_itself
+        return 32 if is_plain else bits_for(self.bits, self.plan.dimension)
+
+    def is_round(self, iteration: int) -> bool:
+        if self.schedule == "periodic" or (self.schedule == "auto" and self.tunes_itself):
+            return (iteration + 1) % round(1 / self.p_c) == 0
+        return self.shared("rounds").coin(iteration, self.p_c)
+
+    def round_rate(self) -> float:
+        return self.p_c

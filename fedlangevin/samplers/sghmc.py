@@ -1,0 +1,20 @@
+"""Stochastic gradient Hamiltonian Monte Carlo (Chen, Fox and Guestrin, 2014)."""
+
+from dataclasses import dataclass
+
+from fedlangevin.samplers.momentum import MomentumSampler, TuningCentre
+from fedlangevin.transports.base import Transport
+
+
+@dataclass(kw_only=True, eq=False)
+class SGHMC(MomentumSampler):
+    """v ← βv − h P ĝ(x) + √(2(1−β) h T P) Z;  x ← x + v, on the pooled data.
+
+    Targets exp(−U/T) as h goes to 0. It tunes itself as `FedSGHMC` does.
+    """
+
+    pools_data = True
+    scales_out = False
+
+    def server_average(self, state: TuningCentre, clients: Transport, k: int) -> None:
+        state.centre = clients.mean(self.client_position)
