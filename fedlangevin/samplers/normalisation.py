@@ -1,6 +1,7 @@
 """Batch normalisation's statistics over all clients, without pooling their examples."""
 
 import contextlib
+import itertools
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from fedlangevin.randomness import derive
 from fedlangevin.transports.base import Transport
 from fedlangevin.transports.site import Site, on_clients
 
-_EXAMPLES = 2048
+_EXAMPLES, _EXAMPLES_AT_ONCE = 2048, 256
 _FOLLOWING = 0.5
 
 
@@ -57,7 +58,10 @@ def _pooled(moments: Tensor) -> Tensor:
 @on_clients
 def normalised_layers(site: Site, x: Tensor) -> list[int]:
     """Where each layer's statistics lie, in the order in which a pass meets them."""
-    return list(_inputs_by_layer(site, x[0, 0], site.potential.statistics[0], 1, 0, None)[0])
+    inputs = site.potential.batches(0, 1, 1)(0).inputs[:1]
+    return list(
+        _moments(site, x[0, 0], site.potential.statistics[0], inputs, x.new_ones(1, 1), None)
+    )
 
 
 @on_clients
@@ -67,47 +71,51 @@ def layer_moments(
     """Each client's size, its statistics at `only` one layer or at all, and beside each variance
     the mean that it is about.
     """
-    by_chain = []
-    for point, frozen in zip(x[:, 0], statistics, strict=True):
-        inputs, weights = _inputs_by_layer(site, point, frozen, size, seed, only)
-        shares = (weights / weights.sum(1, keepdim=True))[..., None]
-        found, centres = frozen.repeat(len(weights), 1), frozen.new_zeros(len(weights), len(frozen))
-        for offset, layer_inputs in inputs.items():
-            channels = layer_inputs.shape[1]
-            values = layer_inputs.reshape(*weights.shape, channels, -1)
-            mean = values[:, 0, :, 0] + ((values - values[:, :1, :, :1]).mean(3) * shares).sum(1)
-            variance = ((values - mean[:, None, :, None]).square_().mean(3) * shares).sum(1)
-            span = slice(offset, offset + 2 * channels)
-            found[:, span], centres[:, offset + channels : span.stop] = (
-                torch.cat([mean, variance], 1),
-                mean,
-            )
-        sent = slice(None) if only is None else span
-        by_chain.append(
-            torch.cat([weights.sum(1, keepdim=True), found[:, sent], centres[:, sent]], 1)
+    batch, block = (
+        site.potential.batches(derive(seed, "statistics"), 1, size)(0),
+        len(site.potential.local),
+    )
+    sizes, at_once = batch.weights.sum(1, keepdim=True), max(1, _EXAMPLES_AT_ONCE // size)
+    found = statistics[:, None].repeat(1, block, 1)
+    centres, span = torch.zeros_like(found), slice(None)
+    for chain, first in itertools.product(range(len(x)), range(0, block, at_once)):
+        some = slice(first, first + at_once)
+        arguments = (
+            x[chain, 0],
+            statistics[chain],
+            batch.inputs[some],
+            batch.weights[some] / sizes[some],
         )
-    return torch.stack(by_chain)
+        for offset, (mean, variance) in _moments(site, *arguments, only).items():
+            span = slice(offset, offset + 2 * mean.shape[1])
+            found[chain, some, span] = torch.cat([mean, variance], 1)
+            centres[chain, some, offset + mean.shape[1] : span.stop] = mean
+    sent = slice(None) if only is None else span
+    return torch.cat([sizes.expand(len(x), -1, -1), found[..., sent], centres[..., sent]], 2)
 
 
 @torch.no_grad()
-def _inputs_by_layer(
-    site: Site, x: Tensor, statistics: Tensor, size: int, seed: int, only: int | None
-) -> tuple[dict[int, Tensor], Tensor]:
-    """What reaches each layer, or `only` one, on a batch of `size` a client; and its weights."""
+def _moments(
+    site: Site, x: Tensor, statistics: Tensor, inputs: Tensor, shares: Tensor, only: int | None
+) -> dict[int, tuple[Tensor, Tensor]]:
+    """Each client's mean and variance of what reaches each layer, or `only` one."""
     assert isinstance(site.potential, NetworkPotential)
-    model, inputs = site.potential.network.model, {}
-    batch = site.potential.batches(derive(seed, "statistics"), 1, size)(0)
+    model, moments, shares = site.potential.network.model, {}, shares[..., None]
     offsets = {n: model.statistics.offsets[f"{k}.running_mean"] for k, n in model.norms.items()}
 
     def note(norm: Any, arguments: tuple[Tensor]) -> None:
         if only in (None, offsets[norm]):
-            inputs[offsets[norm]] = arguments[0].to(x.dtype)
+            values = arguments[0].to(x.dtype).reshape(*shares.shape[:2], arguments[0].shape[1], -1)
+            mean = values[:, 0, :, 0] + ((values - values[:, :1, :, :1]).mean(3) * shares).sum(1)
+            variance = ((values - mean[:, None, :, None]).square_().mean(3) * shares).sum(1)
+            moments[offsets[norm]] = mean, variance
         if only == offsets[norm]:
             raise _ReachedError
 
     with contextlib.ExitStack() as stack, model.evaluating(), contextlib.suppress(_ReachedError):
         for norm in offsets:
             stack.enter_context(norm.register_forward_pre_hook(note))
-        tensors = model.tensors(x, statistics)
-        torch.func.functional_call(model.module, tensors, batch.inputs.flatten(0, 1))
-    return inputs, batch.weights
+        torch.func.functional_call(
+            model.module, model.tensors(x, statistics), inputs.flatten(0, 1).clone()
+        )
+    return moments
