@@ -4,7 +4,7 @@ defaults:
   - declared
   - _self_
   - sampler: auto
-  - warm_start: federated
+  - warm_start: auto
   - likelihood: categorical
   - model: lenet5
   - partition: label_skew

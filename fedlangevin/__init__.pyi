@@ -2,6 +2,7 @@
 
 from fedlangevin import metrics as metrics
 from fedlangevin import models as models
+from fedlangevin.api import regress as regress
 from fedlangevin.api import sample as sample
 from fedlangevin.errors import DivergenceError as DivergenceError
 from fedlangevin.errors import FedLangevinError as FedLangevinError
@@ -18,8 +19,9 @@ from fedlangevin.optim import PreconditionedLangevin as PreconditionedLangevin
 from fedlangevin.potentials.likelihoods import Categorical as Categorical
 from fedlangevin.potentials.likelihoods import Gaussian as Gaussian
 from fedlangevin.potentials.priors import GaussianPrior as GaussianPrior
+from fedlangevin.runs.reading.opening import load_run as load_run
+from fedlangevin.runs.reading.regression import Regression as Regression
 from fedlangevin.runs.reading.run import Run as Run
-from fedlangevin.runs.reading.run import load_run as load_run
 from fedlangevin.runs.warm_starts.training import FederatedWarmStart as FederatedWarmStart
 from fedlangevin.runs.warm_starts.training import PooledWarmStart as PooledWarmStart
 from fedlangevin.samplers import DGLMC as DGLMC
@@ -32,6 +34,7 @@ from fedlangevin.samplers import QLSD as QLSD
 from fedlangevin.samplers import SGD as SGD
 from fedlangevin.samplers import SGHMC as SGHMC
 from fedlangevin.samplers import SGLD as SGLD
+from fedlangevin.samplers import Exact as Exact
 from fedlangevin.samplers import FederatedSampler as FederatedSampler
 from fedlangevin.samplers import FedSGHMC as FedSGHMC
 from fedlangevin.samplers import LangevinSampler as LangevinSampler

@@ -1,4 +1,4 @@
-"""`sample`: from a module and the clients' data to a posterior."""
+"""`sample` and `regress`: from a model and the clients' data to a posterior."""
 
 import shutil
 import tempfile
@@ -13,6 +13,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from fedlangevin.data.dataset import Clients, Divided, Examples
 from fedlangevin.data.encoding import Encoding, as_tensor
+from fedlangevin.data.formulas.agreement import Study
+from fedlangevin.data.tables.missing import codes_of
+from fedlangevin.data.tables.rows import Reading
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.engines.choice import Computing
@@ -22,14 +25,16 @@ from fedlangevin.randomness import seeded_globally
 from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.job import Job
+from fedlangevin.runs.reading.regression import Regression
 from fedlangevin.runs.reading.run import Run
 from fedlangevin.runs.reading.stored import StoredPosterior
+from fedlangevin.runs.regression import RegressionTarget
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.targets import NetworkTarget
 from fedlangevin.runs.warm_starts.methods import NoWarmStart, WarmStart
 from fedlangevin.runs.warm_starts.training import FederatedWarmStart
-from fedlangevin.samplers import FedSGHMC, Sampler, VRFALDStar
-from fedlangevin.settings import Length
+from fedlangevin.samplers import Exact, FedSGHMC, Sampler, VRFALDStar
+from fedlangevin.settings import DECIMAL, Length
 from fedlangevin.transports.in_process import InProcess
 
 Data = Dataset[Any] | Sequence[Any]
@@ -85,9 +90,7 @@ def sample(
         build=(lambda: model) if isinstance(model, nn.Module) else model,
         data=_divided(clients, test),
     )
-    home = RunFolder(folder if folder is not None else tempfile.mkdtemp(prefix="fedlangevin-"))
-    if folder is None:
-        weakref.finalize(home, shutil.rmtree, home.path, ignore_errors=True)
+    home = _home(folder)
     with home.claimed(resume) as record:
         description = Description(
             seed=seed,
@@ -104,6 +107,66 @@ def sample(
     assert job.problem.model is not None
     module = job.problem.model.original()
     return Run(StoredPosterior(home, model=module, likelihood=likelihood, device=device))
+
+
+def regress(
+    formula: str,
+    sites: Any,
+    family: str | None = None,
+    *,
+    site: str | None = None,
+    missing: Any = None,
+    columns: Sequence[str] | None = None,
+    decimal: str = "auto",
+    encoding: str | None = None,
+    prior_std: float | None = None,
+    prior_spread: float = 1.0,
+    sampler: Sampler | None = None,
+    iterations: int | None = None,
+    seed: int = 0,
+    folder: str | Path | None = None,
+    resume: bool = False,
+) -> Regression:
+    """The posterior that the pooled tables would give, from sums that the sites send.
+
+    Args:
+        formula: As in R, such as `"use ~ age + urban + (1|district)"`.
+        sites: A mapping from names to DataFrames or files; a glob of files; or one table.
+        family: `binomial`, `categorical`, `poisson`, `negative_binomial` or `gaussian`. By default
+            binomial for two values, categorical for other text, and otherwise Gaussian.
+        site: The column that names each row's site, or the formula's name for the tables' names.
+        missing: Codes for "unknown", as in `[-9, "?"]`, `{"chol": 0}` or `[-9, {"chol": 0}]`.
+        columns: The names, for files with no header.
+        prior_std: Puts N(0, `prior_std`²) on every coefficient in its own units. By default the
+            prior is weakly informative, and scaled to the data.
+        prior_spread: The half-normal scale of the spread of `(1|site)`.
+        sampler: By default `Exact()`, with four chains of 3,000 draws.
+        folder: As in `sample`, like `seed` and `resume`.
+    """
+    DECIMAL.check("decimal", decimal)
+    reading = Reading(codes_of(missing), columns and list(columns), decimal, encoding)
+    study, sampler = Study(formula, sites, site, family, reading), sampler or Exact()
+    description = Description(
+        seed=seed,
+        chains=4,
+        device="cpu",
+        target=RegressionTarget(study=study, std=prior_std, spread=prior_spread),
+        sampler=sampler,
+        warm_start=NoWarmStart(),
+        length=Length(iterations, thinning=None if sampler.has_step else 1),  # type: ignore[arg-type]
+    )
+    home = _home(folder)
+    with home.claimed(resume) as record:
+        job = Job(description, home, record, InProcess(), torch.device("cpu"))
+        diagnostics.warn_if_unconverged(sampler, job.run())
+    return Regression(StoredPosterior(home))
+
+
+def _home(folder: str | Path | None) -> RunFolder:
+    home = RunFolder(folder if folder is not None else tempfile.mkdtemp(prefix="fedlangevin-"))
+    if folder is None:
+        weakref.finalize(home, shutil.rmtree, home.path, ignore_errors=True)
+    return home
 
 
 def _usual_sampler(target: NetworkTarget, record: dict[str, Any] | None) -> Sampler:

@@ -59,6 +59,11 @@ def pack(tensors: Tensors, numbers: Any = None) -> bytes:
     return safetensors.torch.save(copies, {"numbers": json.dumps(numbers)})
 
 
+def encode(value: Any) -> bytes:
+    tensors: Tensors = {}
+    return pack(tensors, split(value, tensors, "message"))
+
+
 def unpack(content: bytes) -> tuple[Tensors, Any]:
     tensors = safetensors.torch.load(content)
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])

@@ -13,15 +13,14 @@ prior:
 run:
   iterations: ${oc.select:tuned.${sampler.name}.iterations,40000}
   thinning: ${fraction:${run.iterations},500}
-sampler:
-  p_c: 0.2
-warm_start:
-  epochs: 20
 tuned:
   others:
     batch_size: 16
+    p_c: 0.2
+    whiten: auto
     step_scale: ${unless_number:${sampler.step_size},2.0}
   fed_sghmc: {iterations: 15000}
   sghmc: {iterations: 15000}
+  exact: {iterations: 1000}
   sgd: {iterations: 2000}
   hmc: {iterations: 2000}

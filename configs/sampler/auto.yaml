@@ -1,3 +1,3 @@
-# FedSGHMC for a network, and VR-FALD* for a linear model or one of the paper's experiments.
+# Exact for a linear model of tables, FedSGHMC for a network, and otherwise VR-FALD*.
 name: ${usual_sampler:name}
 _target_: ${usual_sampler:_target_}

@@ -6,6 +6,7 @@ from fedlangevin.settings import (
     ANYTHING,
     BELOW_ONE,
     COUNT,
+    DECIMAL,
     FLAG,
     NOT_NEGATIVE,
     NULL,
@@ -13,12 +14,8 @@ from fedlangevin.settings import (
     POSITIVE,
     SHARE,
     Rule,
-    number,
-    one_of,
     whole_from,
 )
-
-_FRACTION = number("a number in (0, 1)", lambda value: 0 < value < 1)
 
 COMMAND_SETTINGS: dict[str, tuple[Any, Rule, str]] = {
     "resume": (
@@ -38,19 +35,26 @@ COMMAND_SETTINGS: dict[str, tuple[Any, Rule, str]] = {
         "Also train a [deep ensemble of equal cost](metrics.md#baselines)",
     ),
     "data.root": ("data", PATH, "Where public sets are, or go; the folder of `images` and `sites`"),
-    "data.file": (None, PATH | NULL, "Of `arrays` and `table`; optional for `cifar10`, `gaussian`"),
+    "data.file": (
+        None,
+        PATH | NULL,
+        "Your arrays, or your tables as a file or a glob; optional for `cifar10`, `gaussian`",
+    ),
     "data.seed": (0, whole_from(0), "Fixes held-out rows and generated clients, for every `seed`"),
-    "data.test_fraction": (0.2, _FRACTION, "Held out where the data has no test set"),
+    "data.test_fraction": (0.2, BELOW_ONE, "Held out where the data has no test set"),
     "data.validation_fraction": (0.0, BELOW_ONE, "Taken from the training data"),
     "data.examples": (None, COUNT | NULL, "Train on only so many, drawn at random"),
     "data.augment": (False, FLAG, "Random shifts and mirror images; unsuited to digits or text"),
     "data.size": (32, COUNT, "The side to which `images` are resized"),
     "data.target": (None, ANYTHING, "The column of a table to predict"),
+    "data.formula": (None, ANYTHING, "The model of `experiment=regression`"),
+    "data.missing": (None, ANYTHING, "Codes for unknown: `[-9,'?']`, or by column `[-9,{chol:0}]`"),
+    "data.columns": (None, ANYTHING, "The columns' names, for files with no header"),
     "data.client_column": (None, ANYTHING, "The column that names each row's client"),
     "data.ignore": ([], ANYTHING, "Columns to leave out"),
     "data.numeric": ([], ANYTHING, "Columns to read as numbers"),
     "data.categorical": ([], ANYTHING, "Columns to read as categories"),
-    "data.decimal": ("auto", one_of("auto", "point", "comma"), "Or `point` or `comma`"),
+    "data.decimal": ("auto", DECIMAL, "Or `point` or `comma`"),
     "data.encoding": (None, ANYTHING, "A code page such as `cp1250`; by default it is detected"),
     "data.dimension": (20, COUNT, "Of generated Gaussian clients"),
     "data.heterogeneity": (1.0, NOT_NEGATIVE, "η, for [those clients](#public-data-sets)"),

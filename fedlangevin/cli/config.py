@@ -27,7 +27,9 @@ CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if
 """Inside an installed package, or beside a checked-out one."""
 
 _OPTIONAL_SECTIONS = ("sampler", "warm_start", "data", "partition", "model", "likelihood", "prior")
-_USUAL_SAMPLERS = {"vr_fald_star": "VRFALDStar", "fed_sghmc": "FedSGHMC"}
+_USUAL_SAMPLERS = {"vr_fald_star": "VRFALDStar", "fed_sghmc": "FedSGHMC", "exact": "Exact"}
+_LINEAR_MODELS = ("fedlangevin.models.Linear", "fedlangevin.models.Logistic")
+_FAMILIES_ONLY = ("auto", "binomial", "poisson", "negative_binomial")
 _OF_THE_PAPER = ("gaussian", "titanic", "mnist", "fashion_mnist", "cifar10")
 _LONGEST_FOLDER = 240
 _Built = TypeVar("_Built")
@@ -55,6 +57,7 @@ def register() -> None:
     resolvers: dict[str, Callable[..., Any]] = {
         "job_folder": job_folder,
         "default": _default,
+        "usual_warm_start": _usual_warm_start,
         "usual_sampler": _usual_sampler,
         "unique": lambda: secrets.token_hex(3),
         "fraction": lambda count, parts: max(1, count // parts) if isinstance(count, int) else None,
@@ -64,23 +67,27 @@ def register() -> None:
         OmegaConf.register_new_resolver(name, resolver, replace=True, use_cache=name == "unique")
     store = ConfigStore.instance()
     store.store("declared", declarations.as_config(CONFIGS))
-    for name in declarations.choices("likelihood"):
+    for name in (*declarations.choices("likelihood"), *_FAMILIES_ONLY):
         store.store(name, {"name": name}, group="likelihood")
 
 
 def _usual_sampler(key: str, _root_: DictConfig) -> str:
-    """A setting that has its meaning from VR-FALD* selects that one too."""
-    given = [
-        k for k in ("step_size", "q_c", "tau", "_target_") if not _is_default(_root_.sampler, k)
-    ]
-    is_linear = _root_.model._target_ in (
-        "fedlangevin.models.Linear",
-        "fedlangevin.models.Logistic",
-    )
-    name = (
-        "vr_fald_star" if given or is_linear or _root_.data.name in _OF_THE_PAPER else "fed_sghmc"
-    )
+    """A setting that the better choice does not read, or reads otherwise, selects VR-FALD*."""
+    data, is_linear = _root_.data.name, _root_.model._target_ in _LINEAR_MODELS
+    name, selecting = "fed_sghmc", ["step_size", "q_c", "tau", "_target_"]
+    if data == "regression" or (data == "table" and is_linear):
+        name, selecting = "exact", ["_target_", *declarations.kinds()["VRFALDStar"].fields]
+    is_selected = not all(_is_default(_root_.sampler, setting) for setting in selecting)
+    if is_selected or data in _OF_THE_PAPER or (is_linear and name != "exact"):
+        name = "vr_fald_star"
     return name if key == "name" else f"fedlangevin.samplers.{_USUAL_SAMPLERS[name]}"
+
+
+def _usual_warm_start(_root_: DictConfig) -> str:
+    is_set = not all(
+        _is_default(_root_.warm_start, k) for k in ("epochs", "learning_rate", "batch_size")
+    )
+    return "none" if _root_.sampler.name == "exact" and not is_set else "federated"
 
 
 def _is_default(section: DictConfig, key: str) -> bool:

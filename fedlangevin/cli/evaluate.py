@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fedlangevin.cli import messages
 from fedlangevin.cli.config import Choices, find_modules_here
@@ -87,10 +87,18 @@ def _predict(stored: "StoredPosterior", path: Path, output: Path) -> None:
 
     from fedlangevin.data.new_inputs import read_unlabelled
     from fedlangevin.report.tables import write_csv
+    from fedlangevin.runs.reading.regression import Regression
     from fedlangevin.runs.reading.rescoring import predictions_table
 
-    inputs, names = read_unlabelled(path, stored.encoding)
-    frame = pd.concat([pd.DataFrame(names), predictions_table(stored, inputs)], axis=1)
+    if "design" in stored.record:
+        parts = Regression(stored).uncertainty(path)
+        names: dict[str, Any] = {"index": range(len(next(iter(parts.values()))))}
+    else:
+        inputs, names = read_unlabelled(path, stored.encoding)
+        parts = stored.network.likelihood.uncertainty(stored.average(inputs).averages())
+    frame = pd.concat(
+        [pd.DataFrame(names), predictions_table(parts, stored.record["classes"])], axis=1
+    )
     output.mkdir(parents=True, exist_ok=True)
     destination = output / f"{path.absolute().stem}_predictions.csv"
     write_csv(frame, destination)
@@ -108,10 +116,8 @@ def _test_set(stored: "StoredPosterior", path: Path | None) -> "Examples":
         return read_labelled(
             path, encoding, stored.record["classes"], config.get("data", {}).get("target")
         )
-    if "data" not in config:
-        raise InputError(
-            "This run was started from Python, and holds no test set: give --test FILE."
-        )
+    if "data" not in config or "test" not in stored.record["fingerprints"]:
+        raise InputError("This run's folder names no test set: give --test FILE.")
     if config["data"]["name"] == "sites":
         return _test_set(stored, Path(config["data"]["root"], "test.npz"))
     test = divided_data(Choices(config), EVERYONE).held_out["test"]

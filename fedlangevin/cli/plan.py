@@ -49,7 +49,7 @@ def _composed(overrides: list[str]) -> dict[str, Any]:
     register()
     try:
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            return plain(compose("config", overrides))
+            return plain(compose("config", ["sampler=vr_fald_star", *overrides]))
     except HydraException as error:
         raise InputError(
             f"{first_line(error)}. See fedlangevin --help for the settings."

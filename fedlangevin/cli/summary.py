@@ -7,13 +7,11 @@ from typing import Any
 from tqdm import tqdm
 
 from fedlangevin.cli.messages import table
-from fedlangevin.models.specification import LINEAR
 from fedlangevin.records import under
 from fedlangevin.report.tables import BASELINES, LABELS, write_csv
-from fedlangevin.runs.reading.run import load_run
+from fedlangevin.runs.reading.summaries import tables_of
 from fedlangevin.runs.storage.folder import RunFolder
 
-_MOST_PRINTED_COEFFICIENTS = 30
 _MOST_PRINTED_LAYERS = 8
 
 
@@ -21,6 +19,8 @@ def metrics_table(metrics: dict[str, Any], record: dict[str, Any]) -> str:
     temperature = (record["config"]["sampler"] | record.get("chosen", {})).get("temperature", 1)
     sampled = "posterior" if temperature == 1 else f"tempered posterior at T = {temperature:g}"
     columns = BASELINES | {"": sampled, "exact_": "sampler, exact"}
+    if record["config"]["sampler"]["name"] == "exact":  # It does not begin where it is put.
+        del columns["warm_start_"]
     shown = [key for key in LABELS if key in metrics]
     prefixes = [p for p in columns if any(p + key in metrics for key in shown)]
 
@@ -33,16 +33,13 @@ def metrics_table(metrics: dict[str, Any], record: dict[str, Any]) -> str:
 
 
 def print_summary(folder: RunFolder) -> None:
-    metrics, config = folder.metrics(), folder.record()["config"]
-    lines = ["", metrics_table(metrics, folder.record()), ""]
-    if config["model"].get("_target_") in LINEAR:
-        coefficients = load_run(folder.path, device="cpu").coefficients()
-        write_csv(coefficients, folder.path / "coefficients.csv")
-        if len(coefficients) <= _MOST_PRINTED_COEFFICIENTS:
-            lines += [
-                coefficients.to_string(index=False, float_format="{:.3f}".format, na_rep=""),
-                "",
-            ]
+    metrics = folder.metrics()
+    lines = ["", metrics_table(metrics, folder.record()), ""] if LABELS.keys() & metrics else [""]
+    for name, table in tables_of(folder).items():
+        write_csv(table, folder.path / f"{name}.csv")
+        if name == "coefficients":
+            lines += [repr(table.set_axis([""] * len(table))), ""]
+    lines += [f"Note: {note}" for note in folder.record().get("notes", ())]
     lines.append(
         f"Draws:          {metrics['draws']:,} a chain, in {metrics['sampling_seconds']:.1f} s"
     )
@@ -59,8 +56,8 @@ def print_summary(folder: RunFolder) -> None:
     lines.append(f"Communication:  {_traffic(metrics, '')}")
     if metrics["warm_start_rounds"]:
         lines.append(f"  warm start:   {_traffic(metrics, 'warm_start_')}")
-    if "pilot_passes" in metrics:
-        lines.append(f"  choosing:     {_traffic(metrics, 'other_')}")
+    if metrics["other_rounds"] and metrics["rounds"]:
+        lines.append(f"  all else:     {_traffic(metrics, 'other_')}")
     path = min(str(folder.path), os.path.relpath(folder.path), key=len)
     lines += [
         f"Run folder:     {path}",

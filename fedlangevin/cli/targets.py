@@ -13,9 +13,13 @@ import torch
 from fedlangevin.cli.config import Choices
 from fedlangevin.data import arrays, partitions, published
 from fedlangevin.data.dataset import Clients, Dataset, Divided, Share
+from fedlangevin.data.formulas.agreement import Study
+from fedlangevin.data.formulas.sites import warn_of_lookalikes, warn_of_small
 from fedlangevin.data.gaussian_clients import gaussian_clients, read_gaussian_clients
 from fedlangevin.data.image_folder import image_folder
+from fedlangevin.data.tables.missing import codes_of
 from fedlangevin.data.tables.reader import table
+from fedlangevin.data.tables.rows import Reading
 from fedlangevin.data.titanic import titanic
 from fedlangevin.errors import InputError
 from fedlangevin.models.specification import build_model, resolve
@@ -24,7 +28,9 @@ from fedlangevin.potentials.likelihoods import Likelihood
 from fedlangevin.potentials.priors import GaussianPrior
 from fedlangevin.randomness import generator
 from fedlangevin.runs.feasibility import require_memory
+from fedlangevin.runs.regression import RegressionTarget
 from fedlangevin.runs.targets import GaussianTarget, NetworkTarget, Target
+from fedlangevin.settings import AUTO, POSITIVE
 from fedlangevin.theory.paper_steps import gaussian_step, logistic_step
 
 log = logging.getLogger(__name__)
@@ -47,6 +53,13 @@ def build_target(choices: Choices, device: torch.device, share: Share) -> Target
     name = choices["data.name"]
     if name == "gaussian":
         return _gaussian(choices, device)
+    if name == "regression":
+        return _regression(choices)
+    if choices["likelihood.name"] not in Likelihood.built_in:
+        raise InputError(
+            f"likelihood={choices['likelihood.name']} is for experiment=regression. Here, use "
+            f"{' or '.join(Likelihood.built_in)}."
+        )
     likelihood, data = _likelihood(choices), divided_data(choices, share)
     if choices["data.augment"]:
         if data.encoding.pixels is None:
@@ -92,10 +105,21 @@ def divided_data(choices: Choices, share: Share) -> Divided:
         dataset = dataset.training_on(np.sort(order[:count]))
     rows = _partition(choices, dataset)
     parts = [dataset.train[rows[client]] for client in share.of(len(rows))]
-    held_out = {"test": dataset.test}
+    held_out = {"test": dataset.test} if len(dataset.test) else {}
+    names = None
+    if (
+        name == "table"
+        and dataset.sites is not None
+        and choices["partition.name"] in ("natural", "auto")
+    ):
+        names = [str(dataset.sites[of_site[0]]) for of_site in rows]
+        warn_of_lookalikes(names)
+        warn_of_small(dict(zip(names, map(len, rows), strict=True)))
     if dataset.validation is not None:
         held_out["validation"] = dataset.validation
-    return Divided(Clients.of(parts, len(rows), share), held_out, dataset.encoding, dataset.classes)
+    return Divided(
+        Clients.of(parts, len(rows), share), held_out, dataset.encoding, dataset.classes, names
+    )
 
 
 def _partition(choices: Choices, dataset: Dataset) -> list[np.ndarray]:
@@ -139,6 +163,30 @@ def _likelihood(choices: Choices) -> Likelihood:
             "model=logistic predicts classes: for regression, use model=linear or mlp."
         )
     return likelihood
+
+
+def _regression(choices: Choices) -> Target:
+    formula, target = choices["data.formula"], choices["data.target"]
+    if choices["data.file"] is None or (formula is None) == (target is None):
+        raise InputError(
+            "experiment=regression needs data.file, and either data.formula or data.target."
+        )
+    if choices["data.test_fraction"]:
+        raise InputError("experiment=regression uses all rows. To hold some out, use data=table.")
+    variance, family = choices["prior.variance"], choices["likelihood.name"]
+    (POSITIVE | AUTO).check("prior.variance", variance)
+    written = choices["data.columns"], choices["data.decimal"], choices["data.encoding"]
+    ignore = choices["data.ignore"]
+    study = Study(
+        formula or f"`{target}` ~ .",
+        choices["data.file"],
+        choices["data.client_column"],
+        None if family == "auto" else family,
+        Reading(codes_of(choices["data.missing"]), *written),
+        ignore if isinstance(ignore, list) else [ignore],
+    )
+    std = None if variance == "auto" else variance**0.5
+    return RegressionTarget(study=study, std=std, spread=choices["prior.spread"])
 
 
 def _gaussian(choices: Choices, device: torch.device) -> Target:

@@ -12,6 +12,14 @@ from torch import Tensor
 from fedlangevin.data.encoding import Encoding
 from fedlangevin.errors import InputError
 
+LEAST_COUNT = 5
+"""A run folder holds no count of a site's people below this, since it could tell of one of them."""
+
+
+def told(counts: list[int]) -> list[int] | None:
+    """All or none, or the others and their sum would give the small one away."""
+    return counts if min(counts) >= LEAST_COUNT else None
+
 
 @dataclass(frozen=True)
 class Examples:
@@ -84,6 +92,8 @@ class Share:
     ranks: int = 1
     introduce: Callable[[Any], list[Any]] = lambda facts: [facts]
     """While the data is read: make a few facts known, and learn those of every process."""
+    survey: Callable[[Any], list[Any]] = lambda facts: [facts]
+    """The same for sums over the data, which count as a round."""
 
     @property
     def is_server(self) -> bool:
@@ -140,3 +150,5 @@ class Divided(NamedTuple):
     held_out: dict[str, Examples]
     encoding: Encoding
     classes: Sequence[str] | None
+    site_names: list[str] | None = None
+    """For a table with sites, whose counts are of people."""

@@ -24,7 +24,7 @@ def read_unlabelled(path: Path, encoding: Encoding) -> tuple[Tensor, dict[str, A
         names = {
             name: list(sheet.cells[name]) for name in encoding.identifiers if name in sheet.cells
         }
-        return encoding.encode_cells(Cells(sheet, encoding.decimal)), {
+        return encoding.encode_cells(Cells(sheet, encoding.decimal, encoding.missing)), {
             "row": list(sheet.cells.index)
         } | names
     if path.is_dir():
@@ -48,7 +48,9 @@ def read_labelled(
     if isinstance(encoding, TableEncoding):
         column = canonical(target)
         sheet = read_sheet(path, [column, *encoding.columns], encoding.text_encoding)
-        cells = Cells(with_targets(sheet, column), encoding.decimal)
+        cells = Cells(
+            with_targets(sheet, column, encoding.missing), encoding.decimal, encoding.missing
+        )
         return Examples(encoding.encode_cells(cells), targets_of(cells, column, classes))
     if path.is_dir():
         return image_folder.labelled_images(path, classes or [], _image_shape(encoding, path))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fedlangevin.data.tables.sheet import canonical
 from fedlangevin.errors import InputError
 
 
@@ -73,9 +74,18 @@ def partition(
     return natural(owners)
 
 
+def tidy_sites(sites: np.ndarray) -> np.ndarray:
+    """Names that differ only in their spaces or letter case are one site's, under its first."""
+    if sites.dtype.kind not in "US":
+        return sites
+    names, places = np.unique(sites.astype(str), return_inverse=True)
+    first: dict[str, str] = {}
+    return np.array([first.setdefault(canonical(name), name) for name in names])[places]
+
+
 def natural(sites: np.ndarray) -> list[np.ndarray]:
     """Each client's rows, with one client for each distinct site, in sorted order."""
-    _, owners, counts = np.unique(sites, return_inverse=True, return_counts=True)
+    _, owners, counts = np.unique(tidy_sites(sites), return_inverse=True, return_counts=True)
     return np.split(np.argsort(owners, kind="stable"), np.cumsum(counts)[:-1])
 
 

@@ -36,6 +36,8 @@ def digits(test_fraction: float = 0.2, seed: int = 0) -> Dataset:
     images, labels = load_digits(return_X_y=True)
     encoding = DigitsEncoding((1, 28, 28), "uint8", (0.3,), (0.32,))
     examples = Examples(encoding.encode(images), torch.from_numpy(labels).long())
+    if not test_fraction:
+        return Dataset(examples, examples[:0], encoding, _DIGITS)
     # Stratified: with 36 test images a digit, chance would make the classes uneven.
     try:
         train, test = train_test_split(

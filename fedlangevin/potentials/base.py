@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -94,6 +94,15 @@ class Potential(ABC):
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
         """U^i(x), `[chains, block, 1]`, in float64 where the device has it."""
+
+    def terms(self) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
+        """The block's share of U in float64, as parts to add up: each with its number of rows, and
+        as a function from `[points, d]` to `[points]` that autograd can follow twice.
+        """
+        raise InputError(
+            "sampler=exact and sampler.whiten are for one linear layer, as model=logistic and "
+            "model=linear are. For this model, use sampler=fed_sghmc."
+        )
 
     def data(self) -> list[Tensor]:
         """What another process needs of this block to pool it."""

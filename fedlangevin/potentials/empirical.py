@@ -5,14 +5,18 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.potentials.base import Estimate, Potential
 from fedlangevin.potentials.batches import Batch, Source
 from fedlangevin.potentials.network import Network
 from fedlangevin.potentials.priors import FlatPrior
+
+_TERM_ROWS = 2048
 
 
 class NetworkPotential(Potential):
@@ -60,6 +64,30 @@ class NetworkPotential(Potential):
             parameters = self.network.model.parameters.unflatten(points)
             total.index_add_(0, owners, self.engine.weighted_nll(outputs, batch, parameters))
         return total.view(len(x), -1, 1)
+
+    def terms(self) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
+        model, (inputs, targets) = self.network.model, self.data()
+        if type(model.module) not in (Linear, Logistic, nn.Linear) or self.device.type == "mps":
+            yield from super().terms()
+
+        def loss(inputs: Tensor, targets: Tensor, x: Tensor) -> Tensor:
+            parameters = model.parameters.unflatten(x)
+            fixed = {k: v.double() for k, v in model.named_tensors.items() if k not in parameters}
+
+            def outputs(tensors: dict[str, Tensor]) -> Tensor:
+                prepared = self.network.prepare(inputs).double()
+                return torch.func.functional_call(model.module, fixed | tensors, prepared)
+
+            batch = Batch(
+                inputs, targets.expand(len(x), *targets.shape), x.new_ones(len(x), len(inputs))
+            )
+            return self.engine.weighted_nll(
+                torch.vmap(outputs)(model.for_module(parameters)), batch, parameters
+            )
+
+        yield 1, lambda x: self.prior.value(x) * (len(self.local) / self.clients)
+        for part in zip(inputs.split(_TERM_ROWS), targets.split(_TERM_ROWS), strict=True):
+            yield len(part[0]), partial(loss, *part)
 
     def data(self) -> list[Tensor]:
         examples = self.source.examples()

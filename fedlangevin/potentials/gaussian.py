@@ -1,6 +1,6 @@
 """Gaussian clients, whose posterior is known exactly."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import torch
@@ -51,6 +51,9 @@ class GaussianPotential(Potential):
 
     def value(self, x: Tensor) -> Tensor:
         return ((x - self._local_means) * self.full_gradient(x)).sum(2, keepdim=True) / 2
+
+    def terms(self) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
+        yield len(self.local) * self.dimension, lambda x: self.value(x[:, None]).sum((1, 2))
 
     def pooled(self, blocks: Sequence[list[Tensor]] = ()) -> "GaussianPotential":
         return GaussianPotential(self.mode[None], self.precisions.sum(0, keepdim=True))

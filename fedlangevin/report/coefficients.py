@@ -1,27 +1,50 @@
-"""A linear model's coefficients, by name."""
+"""Coefficients by name, as a table that is fit to publish."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from fedlangevin.data.encoding import Encoding
+from fedlangevin.errors import InputError
 
 
-def coefficient_table(
-    draws: Tensor, encoding: Encoding, outputs: Sequence[str], level: float
-) -> pd.DataFrame:
-    """A row for each output and feature, on the model's inputs.
+class Table(pd.DataFrame):
+    """A DataFrame that prints whole."""
 
-    Where a feature was standardised, its coefficient is for a change of `unit` in the user's own
-    values: one standard deviation of the training rows.
+    @property
+    def _constructor(self) -> type["Table"]:
+        return Table
+
+    def __repr__(self) -> str:
+        formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
+        return self.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="")
+
+    def _repr_html_(self) -> str:
+        return self.to_html(float_format="{:.4g}".format, na_rep="")
+
+
+def summarised(
+    draws: Tensor,
+    labels: Sequence[tuple[Any, ...]],
+    level: float,
+    diagnose: Callable[[np.ndarray], dict[str, np.ndarray]],
+    ratio: str | None,
+    coefficients: int,
+) -> Table:
+    """A row for each column of `[chains, draws, d]`, labelled with its output, feature and unit.
+
+    `ratio` names the exponential of the first so many `coefficients`.
     """
-    names, units = encoding.feature_names, encoding.feature_units
-    labels = [(out, name, unit) for out in outputs for name, unit in zip(names, units, strict=True)]
-    labels += [(out, "(intercept)", np.nan) for out in outputs]
-    values = draws.double().numpy()
+    if not 0 < level < 1:
+        raise InputError(f"level={level} is not valid: give a number in (0, 1), such as 0.95.")
+    values = draws.flatten(0, 1).double().numpy()
     low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    frame = pd.DataFrame(labels, columns=["output", "feature", "unit"])
-    frame = frame.assign(mean=values.mean(0), std=values.std(0), low=low, high=high)
-    return frame.sort_values("output", kind="stable", ignore_index=True)
+    table = Table(labels, columns=["output", "feature", "unit"])
+    table = table.assign(mean=values.mean(0), std=values.std(0), low=low, high=high)
+    for suffix, column in {"": "mean", "_low": "low", "_high": "high"}.items() if ratio else ():
+        table[f"{ratio}{suffix}"] = np.exp(table[column].clip(upper=700)).where(
+            table.index < coefficients
+        )
+    return table.assign(**diagnose(draws.double().numpy()))

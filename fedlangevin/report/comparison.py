@@ -15,6 +15,9 @@ _COLUMNS = {
     "mse_se": "s.e. of MSE",
     "mean_error_se": "s.e. of the mean",
     "exact_mean_error": "exact error of the mean",
+    "r_hat": "R-hat",
+    "ess": "ESS",
+    "total_rounds": "rounds",
     "bytes_up": "MB sent up",
 }
 _LEFT_OUT = (
@@ -111,6 +114,8 @@ def _cell(key: str, mean: float, std: float | None) -> str:
     if pd.isna(mean):
         return ""
     numbers = [mean] if pd.isna(std) or std is None else [mean, std]
+    if key in ("ess", "total_rounds"):
+        return " ± ".join(f"{n:,.0f}" for n in numbers)
     if key == "bytes_up":
         return " ± ".join(f"{n / 1e6:,.{0 if mean >= 1e8 else 2}f}" for n in numbers)
     if mean == 0 or 1e-3 <= abs(mean) < 1e3:

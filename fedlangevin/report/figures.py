@@ -11,6 +11,7 @@ from fedlangevin.report import panels
 from fedlangevin.report.curves import against_setting, curves
 from fedlangevin.report.groups import Group, describe
 from fedlangevin.report.panels import literal, set_title
+from fedlangevin.report.sites import site_checks, site_effects
 from fedlangevin.report.style import MARKERS, colour_of, grid, shared_legend
 
 _SCORES = (
@@ -25,7 +26,7 @@ _SCORES = (
     "average/rmse",
 )
 _MOST_PANELS = 12
-_MOST_COEFFICIENTS = 40
+_MOST_COEFFICIENTS = 80
 
 
 def figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
@@ -77,6 +78,12 @@ def figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
             "coefficients",
             "Posterior means and 95% credible intervals." + first,
             _coefficients(groups),
+        ),
+        ("site_effects", "Each site's random intercept, in the first run.", site_effects(groups)),
+        (
+            "site_checks",
+            "Posterior predictive check by site, in the first run. A mean from a count below 5 is not shown.",
+            site_checks(groups),
         ),
         ("labels", "The clients' labels, at the first seed.", _labels(groups)),
     ]
@@ -137,9 +144,8 @@ def _distances(groups: list[Group]) -> Figure | None:
 
 
 def _coefficients(groups: list[Group]) -> Figure | None:
-    tables = [
-        (g, g.runs[0].coefficients[:_MOST_COEFFICIENTS]) for g in groups if g.runs[0].coefficients
-    ]
+    tables = [(g, g.runs[0].tables.get("coefficients", [])[:_MOST_COEFFICIENTS]) for g in groups]
+    tables = [(group, table) for group, table in tables if table]
     if not (tables := tables[:_MOST_PANELS]):
         return None
     outputs = {row["output"] for _, table in tables for row in table}
@@ -164,9 +170,7 @@ def _coefficients(groups: list[Group]) -> Figure | None:
         )
     axes.axvline(0, color="0.7", lw=0.8, zorder=0)
     axes.set_yticks(range(len(names)), [literal(feature[:60]) for feature in names])
-    axes.set(
-        ylim=(len(names) - 0.5, -0.5), xlabel="coefficient (for each unit of the model's input)"
-    )
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="coefficient (for each unit of its feature)")
     shared_legend(figure)
     return figure
 
@@ -177,7 +181,7 @@ def _labels(groups: list[Group]) -> Figure | None:
             {k: v for k, v in g.varied.items() if k.startswith(("partition.", "data."))}
         ): g.runs[0].record
         for g in reversed(groups)
-        if g.runs[0].record.get("label_counts")
+        if any(g.runs[0].record.get("label_counts") or ())
     }
     if not (partitions := sorted(records.items(), key=lambda item: item[0])[:_MOST_PANELS]):
         return None

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
@@ -40,7 +40,7 @@ class RunSummary:
     metrics: dict[str, Any]
     history: list[dict[str, float]]
     entropy: dict[str, list[float]] | None = None
-    coefficients: list[dict[str, Any]] | None = None
+    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     @property
     def settings(self) -> dict[str, Any]:

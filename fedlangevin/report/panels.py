@@ -51,8 +51,10 @@ def reliability(axes: Axes, bins: dict[str, list[float]], colour: str = BLUE) ->
     axes.legend(loc="lower right", frameon=False, fontsize="small")
 
 
-def label_counts(axes: Axes, counts: list[list[int]], classes: Sequence[str]) -> None:
-    heatmap = axes.imshow(np.array(counts).T, cmap="Blues", aspect="auto", vmin=0)
+def label_counts(axes: Axes, counts: list[list[int] | None], classes: Sequence[str]) -> None:
+    """A client whose counts were withheld is blank."""
+    rows = np.array([row or [np.nan] * len(classes) for row in counts])
+    heatmap = axes.imshow(rows.T, cmap="Blues", aspect="auto", vmin=0)
     axes.figure.colorbar(heatmap, ax=axes, label="training examples")
     axes.set(xlabel="client", ylabel="label")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

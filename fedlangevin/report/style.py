@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's colour-blind-safe palette, continued with Paul Tol's.
 _SAMPLERS = {
     "sgd": ("SGD", "#777777"),
+    "exact": ("Exact", "#0072B2"),
     "hmc": ("HMC", "#000000"),
     "lsd": ("LSD", "#332288"),
     "sgld": ("SGLD", "#009E73"),

@@ -1,6 +1,7 @@
 """One description of a run, which the command line and `sample` both fill in."""
 
 import json
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from fedlangevin.data.dataset import digest
 from fedlangevin.data.encoding import as_tensor
 from fedlangevin.runs.targets import Target
 from fedlangevin.runs.warm_starts.methods import WarmStart
-from fedlangevin.samplers import Sampler
+from fedlangevin.samplers import LangevinSampler, Sampler
 from fedlangevin.samplers.base import Plan
 from fedlangevin.samplers.chain import Chain
 from fedlangevin.settings import COUNT, DEVICE, Length, Settings, setting, values_of, whole_from
@@ -34,6 +35,13 @@ class Description(Settings):
     origin: dict[str, Any] = field(default_factory=dict)
     """The command line's other settings, from which it can build the target again."""
 
+    @property
+    def whitens(self) -> bool:
+        if not isinstance(self.sampler, LangevinSampler) or self.sampler.whiten != "auto":
+            return isinstance(self.sampler, LangevinSampler) and self.sampler.whiten is True
+        is_built_in = type(self.sampler).__module__.startswith("fedlangevin.")
+        return is_built_in and self.sampler.step_size == "auto" and self.target.is_linear
+
     def with_choice(self, chosen: dict[str, float], plan: Plan) -> tuple[Sampler, Plan]:
         """The sampler and the plan, with numbers for what was `auto`."""
         if "prior_variance" in chosen:
@@ -43,6 +51,8 @@ class Description(Settings):
 
     def step_size(self, chain: Chain, x: Tensor) -> float:
         sampler, paper_step = chain.sampler, self.target.paper_step
+        if not sampler.has_step:
+            return math.nan
         if sampler.tunes_itself:
             return 1.0
         if sampler.step_size == "paper" and paper_step is not None:

@@ -26,6 +26,7 @@ from fedlangevin.runs.storage.checkpoints import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.samplers.base import Plan
 from fedlangevin.samplers.chain import Chain
+from fedlangevin.samplers.laplace import check_smooth
 from fedlangevin.settings import Length, flatten, values_of
 from fedlangevin.theory.stationary import stationary_moments
 from fedlangevin.transports.base import Traffic, Transport
@@ -109,6 +110,8 @@ class Job:
             layers=potential.layers,
         )
         sampler = Chain(description.sampler, self.transport, plan).sampler
+        if description.whitens or not sampler.has_step:
+            check_smooth(potential)
         feasibility.check_draws(sampler)
         feasibility.check_memory(sampler, potential)
         feasibility.check_disk(sampler, potential, self.folder.path)
@@ -117,7 +120,7 @@ class Job:
             selection.open_choices(description) or description.ensemble
         ):
             raise InputError(
-                "Gaussian clients have no examples to hold out or to train on: give "
+                "This experiment holds out no examples and trains no network: give "
                 "sampler.temperature as a number, and leave out evaluation.ensemble."
             )
         if selection.open_choices(description):
@@ -145,7 +148,10 @@ class Job:
         return starts
 
     def _sample(self, starts: start.Starts, stop: StopRequest) -> dict[str, float]:
-        plan, transport = replace(self.problem.plan, statistics=starts.statistics), self.transport
+        plan, transport = (
+            replace(self.problem.plan, statistics=starts.statistics, whitening=starts.whitening),
+            self.transport,
+        )
         chosen = self.folder.record().get("chosen", {})
         chain = Chain(self.description.with_choice(chosen, plan)[0], transport, plan)
         loop = Loop(chain, stop, "sampling", "sampler.step_size")
@@ -159,7 +165,11 @@ class Job:
             log.info("Resuming at iteration %d.", chain.iteration)
         else:
             h = self.description.step_size(chain, starts.x[:, None])
-            if h != chain.sampler.step_size and not chain.sampler.tunes_itself:
+            if (
+                h != chain.sampler.step_size
+                and chain.sampler.has_step
+                and not chain.sampler.tunes_itself
+            ):
                 log.info("The step size is %.4g.", h)
             chain.start(starts.x[:, None], h)
             with loop.timed():

@@ -9,6 +9,7 @@ from torch import Tensor
 from fedlangevin.records import Tensors, prefixed
 from fedlangevin.report import panels
 from fedlangevin.runs.evaluation import diagnostics
+from fedlangevin.runs.evaluation.sites import look_at_sites
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.storage import files
@@ -40,7 +41,7 @@ class Recorder:
         self.board = Board(self.folder.path)
         self.board.settings(config)
         facts = self.problem.facts
-        if facts.get("label_counts"):
+        if any(facts.get("label_counts") or ()):
             figure = panels.alone(panels.label_counts, facts["label_counts"], facts["classes"])
             self.board.figure("clients/labels", figure, 0)
         for point in self.history:
@@ -58,7 +59,8 @@ class Recorder:
             self.evaluator.observe(x)
             if self._rounds_after_burn_in % self._rounds_per_draw == 0:
                 self.loop.guard(x)
-                traces = self.evaluator.add(x, statistics)
+                potential = self.chain.algorithm.potential_at(self.chain.state, iteration - 1)
+                traces = self.evaluator.add(x, statistics, potential)
                 self.folder.draws.append(iteration, x, statistics, traces)
                 self._potential = float(traces["potential"].mean())
         if iteration % length.log_every == 0 or iteration == length.iterations:
@@ -71,11 +73,17 @@ class Recorder:
         stored = self.folder.draws.read
         metrics = self.evaluator.results(stored) | beside | self.chain.results()
         metrics |= {"draws": self.folder.draws.count, "sampling_seconds": self.loop.seconds}
-        metrics |= prefixed("other_", self.problem.transport.traffic.counts())
+        problem = self.problem
+        if "site_names" in problem.facts and (problem.network is None or problem.network.is_linear):
+            sites = look_at_sites(problem.transport, stored("x"), problem.plan.seed)
+            files.write_tensors(self.folder.sites_file, sites)
+        metrics |= prefixed("other_", problem.transport.traffic.counts())
+        metrics["total_rounds"] = sum(metrics[f"{k}rounds"] for k in ("", "warm_start_", "other_"))
         metrics |= diagnostics.diagnose(self.folder.draws)
         files.write_json(self.folder.metrics_file, metrics)
         self.folder.update(
             status="finished",
+            notes=problem.facts.get("notes", []),
             step_size=metrics["step_size"],
             reliability=self.evaluator.reliability(),
         )

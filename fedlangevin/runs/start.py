@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.potentials.whitening import Whitening
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs import resuming, selection
 from fedlangevin.runs.description import Description
@@ -18,6 +19,7 @@ from fedlangevin.runs.signals import StopRequest
 from fedlangevin.runs.storage.checkpoints import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.warm_starts.methods import Context
+from fedlangevin.samplers.laplace import laplace
 from fedlangevin.transports.base import Traffic
 from fedlangevin.transports.site import Site, on_clients
 
@@ -28,6 +30,7 @@ class Starts:
     statistics: Tensor
     """A row for each chain, in both."""
     counts: dict[str, int]
+    whitening: Whitening | None
 
 
 def make(
@@ -56,11 +59,14 @@ def make(
         transport.tell(load_fixed, problem.model.fixed_state())
         tensors |= prefixed("fixed.", problem.model.fixed_state())
         tensors["behaviour"] = behaviour(transport, x, statistics)
+    if description.whitens:
+        centre, root = laplace(transport, x[0])
+        tensors |= {"whitening.centre": centre.to(x), "whitening.root": root.to(x)}
     Checkpoint(folder.start_file).save(
         tensors, total.counts() | {"other": transport.traffic.counts()}
     )
     shutil.rmtree(scratch, ignore_errors=True)
-    return Starts(x, statistics, total.counts())
+    return Starts(x, statistics, total.counts(), _whitening(tensors, x))
 
 
 def load(description: Description, problem: Problem, folder: RunFolder) -> Starts | None:
@@ -82,7 +88,12 @@ def load(description: Description, problem: Problem, folder: RunFolder) -> Start
             for name in traced.keys() & last.keys():
                 resuming.check_same_losses(last[name][:, -1], traced[name])
     transport.traffic = Traffic(**counts.pop("other", {}))
-    return Starts(x, statistics, counts)
+    return Starts(x, statistics, counts, _whitening(tensors, x))
+
+
+def _whitening(tensors: Tensors, like: Tensor) -> Whitening | None:
+    parts = {name: tensor.to(like) for name, tensor in under("whitening.", tensors).items()}
+    return Whitening(**parts) if parts else None
 
 
 def _centre(problem: Problem, tensors: Tensors) -> None:

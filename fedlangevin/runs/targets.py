@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from fedlangevin.data.dataset import Divided, Examples, Share, digest
+from fedlangevin.data.dataset import Divided, Examples, Share, digest, told
 from fedlangevin.errors import InputError
+from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.potentials.base import Potential
 from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.potentials.engines.choice import Computing
@@ -48,6 +50,10 @@ class Target(ABC):
     @abstractmethod
     def problem(self, transport: Transport, plan: Plan) -> Problem: ...
 
+    @property
+    def is_linear(self) -> bool:
+        return False
+
     def config(self) -> dict[str, dict[str, Any]]:
         return {}
 
@@ -80,6 +86,10 @@ class NetworkTarget(Target):
     likelihood: Likelihood
     computing: Computing
     reference: str | None = None
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return type(self._module(0, 0)) in (Linear, Logistic, nn.Linear)
 
     def config(self) -> dict[str, dict[str, Any]]:
         sections = {"model": values_of(self.computing), "prior": self.prior.to_json()}
@@ -123,6 +133,10 @@ class NetworkTarget(Target):
             "client_sizes": list(plan.sizes),
             "label_counts": None if classes is None else census[:, 1:].tolist(),
         }
+        if self.data.site_names is not None:
+            facts["site_names"] = self.data.site_names
+            facts["client_sizes"] = [told([size]) and size for size in plan.sizes]
+            facts["label_counts"] = classes and list(map(told, census[:, 1:].tolist()))
 
         def initial(chain: int) -> Tensor:
             state = self._module(plan.seed, chain).state_dict()
@@ -153,6 +167,8 @@ class NetworkTarget(Target):
     def _reference(self, transport: Transport, classes: list[str] | None) -> Reference | None:
         if self.reference is None:
             return None
+        if "test" not in self.data.held_out:
+            raise InputError("A reference is compared on test data: raise data.test_fraction.")
         if classes is None:
             raise InputError("A reference holds class probabilities: for regression, leave it out.")
         if self.reference == "exact":

@@ -2,6 +2,7 @@
 
 from fedlangevin.samplers.base import LangevinSampler, Sampler
 from fedlangevin.samplers.dglmc import DGLMC
+from fedlangevin.samplers.exact import Exact
 from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.fed_sghmc import FedSGHMC
 from fedlangevin.samplers.federated import FederatedSampler
@@ -27,6 +28,7 @@ __all__ = [
     "SGD",
     "SGHMC",
     "SGLD",
+    "Exact",
     "FedSGHMC",
     "FederatedSampler",
     "LangevinSampler",

@@ -12,10 +12,12 @@ from torch.optim import Optimizer
 from fedlangevin.optim import Langevin, Noise
 from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.potentials.priors import FlatPrior
+from fedlangevin.potentials.whitening import WhitenedPotential, Whitening
 from fedlangevin.randomness import Stream
 from fedlangevin.settings import (
     AUTO,
     COUNT,
+    FLAG,
     NOT_NEGATIVE,
     POSITIVE,
     TEMPERATURE,
@@ -43,6 +45,7 @@ class Plan(Record):
     statistics: Tensor
     layers: dict[str, int]
     """How many of the sampled numbers each layer has, in their order."""
+    whitening: Whitening | None = None
     h: float = math.nan
     block: range = range(0)
     """The clients on this side: none, on the server's."""
@@ -50,6 +53,11 @@ class Plan(Record):
     @property
     def clients(self) -> int:
         return len(self.sizes)
+
+    def sampled(self, potential: Potential) -> Potential:
+        """What the sampler's clients see."""
+        potential = potential.given(self.prior, self.statistics)
+        return potential if self.whitening is None else WhitenedPotential(potential, self.whitening)
 
     @property
     def dimension(self) -> int:
@@ -80,6 +88,7 @@ class Sampler(Settings, ABC):
     can_lengthen: ClassVar[bool] = True
     is_optimiser: ClassVar[bool] = False
     """Whether it seeks a mode, and so makes no claim to sample."""
+    has_step: ClassVar[bool] = True
     burn_in_share: ClassVar[float] = 0.1
     """Of the iterations, unless `run.burn_in` is given."""
     copies_per_client: ClassVar[int] = 0
@@ -193,6 +202,11 @@ class LangevinSampler(Sampler):
         "constant", one_of("constant", "polynomial", "cyclical"), "Or `polynomial` or `cyclical`"
     )
     step_period: int = setting(1000, COUNT, "The schedule's period")
+    whiten: bool | str = setting(
+        False,
+        FLAG | AUTO,
+        "Sample a linear model where its posterior is round; `auto` does if the step is automatic",
+    )
 
     def stable_step_size(self, x: Tensor) -> float:
         """A network that fits all its data is nearly flat, so also look where the noise leads."""

@@ -33,10 +33,11 @@ class Chain:
     def stable_step_size(self, x: Tensor) -> float:
         size = getattr(self.sampler, "batch_size", None) or max(self.plan.sizes)
         self.sampler._curvature = lambda at: largest_curvature(self.clients, self.plan, at, size)
-        return self.sampler.stable_step_size(x)
+        return self.sampler.stable_step_size(self._whitened(x))
 
     def start(self, x: Tensor, h: float) -> None:
         """Begin at x, `[chains, 1, d]`. Then either `prepare` or `restore`."""
+        x = self._whitened(x)
         self.plan, self._first_x = replace(self.plan, h=h), x
         self.sampler.bind(self.plan)
         algorithm: Any = self.sampler
@@ -59,7 +60,13 @@ class Chain:
             next(filter(algorithm.needs_server, range(first, limit - 1)), limit - 1) + 1
         )
         with self.clients.charging(self.traffic):
-            return algorithm.server_update(self.state, self.clients, range(first, self.iteration))
+            point = algorithm.server_update(self.state, self.clients, range(first, self.iteration))
+        return (
+            point if point is None or self.plan.whitening is None else self.plan.whitening.x(point)
+        )
+
+    def _whitened(self, x: Tensor) -> Tensor:
+        return x if self.plan.whitening is None else self.plan.whitening.z(x)
 
     @property
     def is_one_process(self) -> bool:
@@ -110,12 +117,12 @@ class Chain:
 @on_clients
 def start_clients(site: Site, sampler: FederatedSampler, plan: Plan, x: Tensor) -> None:
     site.potential = site.potential.given(plan.prior, plan.statistics)
-    site.sampler = replace(sampler)
+    site.sampled, site.sampler = plan.sampled(site.potential), replace(sampler)
     site.sampler.bind(replace(plan, block=site.potential.local))
     if isinstance(sampler, Stepwise):
         site.state = site.sampler.start_on(site, x)
     else:
-        site.state = site.sampler.client_start(site.potential, x.clone())
+        site.state = site.sampler.client_start(site.sampled, x.clone())
 
 
 @on_clients

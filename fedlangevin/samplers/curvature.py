@@ -34,7 +34,7 @@ def largest_curvature(
 
 @on_clients
 def curvatures(site: Site, plan: Plan, x: Tensor, size: int, training: bool) -> Tensor:
-    potential = site.potential.given(plan.prior, plan.statistics)
+    potential = plan.sampled(site.potential)
     potential = potential.for_training() if training else potential
     batch = potential.batches(derive(plan.seed, "curvature"), len(x), size)(0)
     vector = Stream(plan.seed, "curvature", potential.clients, potential.local).normal_like(0, x)

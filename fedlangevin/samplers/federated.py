@@ -79,6 +79,10 @@ class FederatedSampler(Sampler):
     def needs_server(self, iteration: int) -> bool:
         return self.is_round(iteration)
 
+    def potential_at(self, state: Any, iteration: int) -> Tensor | None:
+        """U at this iteration's point, `[chains]`, if the server has it already."""
+        return None
+
     def curves(self, state: Any, iteration: int) -> dict[str, float]:
         """The sampler's own entries under `training/`."""
         return {"step_size": self.step_size_at(iteration)}

@@ -96,7 +96,7 @@ class Stepwise(FederatedSampler):
             sampler.__class__ = type(type(sampler).__name__, (type(sampler), form), {})
             sampler._form = form
         sampler.bind(self.plan)
-        potential: Any = _WithLoss(site.potential, sampler)
+        potential: Any = _WithLoss(site.sampled, sampler)
         sampler.start(potential, Federation(site, sampler), x)
         self._fresh = {name: _plain(value) for name, value in vars(sampler).items()}
         return sampler

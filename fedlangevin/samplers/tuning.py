@@ -131,17 +131,15 @@ def squared_gradients(site: Site, steps: int, goes_on: bool) -> Tensor:
     squares, state.squares = state.squares, torch.zeros_like(state.x) if goes_on else None
     if squares is not None:
         return squares / steps
-    batches = site.potential.batches(
-        derive(sampler.seed, "moment"), len(state.x), sampler.batch_size
-    )
-    each = (site.potential.gradient(state.x, batches(k)).square_() for k in range(_FIRST_BATCHES))
+    batches = site.sampled.batches(derive(sampler.seed, "moment"), len(state.x), sampler.batch_size)
+    each = (site.sampled.gradient(state.x, batches(k)).square_() for k in range(_FIRST_BATCHES))
     return reduce(Tensor.add_, each) / _FIRST_BATCHES
 
 
 @on_clients
 def probe(site: Site, scale: Tensor, window: int) -> Tensor:
     """Each client's top curvature and gradient variance under P, and its loss: three numbers."""
-    state, sampler, potential = site.state, site.sampler, site.potential
+    state, sampler, potential = site.state, site.sampler, site.sampled
     batches = potential.batches(
         derive(sampler.seed, "probe", window), len(scale), sampler.batch_size
     )

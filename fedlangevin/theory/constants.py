@@ -48,7 +48,8 @@ def measure(potential: Potential, batch_size: int) -> Constants:
         return Constants(
             potential.clients, potential.dimension, m, smoothness, heterogeneity, 0, 0, 0, spread
         )
-    assert isinstance(potential, NetworkPotential)
+    if not isinstance(potential, NetworkPotential):
+        raise InputError("A regression needs no plan: sampler=exact has nothing to tune.")
     module = potential.network.model.module
     if not isinstance(module, Linear) or potential.dimension > _LARGEST_DIMENSION:
         raise InputError(

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import EVERYONE
+from fedlangevin.data.dataset import Share
 from fedlangevin.potentials.base import Potential
+from fedlangevin.records import encode
 from fedlangevin.transports.messages import Message, bytes_of, values_of
 from fedlangevin.transports.site import Site, Task
 
@@ -33,10 +34,8 @@ class Transport(ABC):
     An order that needs no reply travels with the next one that does, and so costs no round.
     """
 
-    share = EVERYONE
-
     def __init__(self) -> None:
-        self.traffic = Traffic()
+        self.traffic, self.share = Traffic(), Share(survey=self._survey)
 
     def seat(self, potential: Potential) -> None:
         """Give this process its clients."""
@@ -93,6 +92,12 @@ class Transport(ABC):
 
     def _send_for_sum(self, task: str, arguments: tuple[Any, ...]) -> None:  # noqa: B027
         """Have the other sites work on a reply while this one does."""
+
+    def _survey(self, facts: Any) -> list[Any]:
+        answers = self.share.introduce(facts)
+        size = sum(len(encode(answer)) for answer in answers)
+        self.add(Traffic(1, size, size * len(answers)))
+        return answers
 
     def _count(self, arguments: tuple[Any, ...], reply: Message | None = None) -> None:
         down = sum(bytes_of(argument, self.clients) for argument in arguments)

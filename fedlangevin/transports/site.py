@@ -27,6 +27,8 @@ class Site:
     potential: Potential
     sum_over_sites: Callable[[Tensor], Tensor] = lambda value: value
     """A collective, for a stepwise sampler that every site runs whole."""
+    sampled: Any = None
+    """The potential as the sampler sees it."""
     sampler: Any = None
     state: Any = None
     """The clients' side of the algorithm that is running."""
@@ -35,5 +37,5 @@ class Site:
 
     def carry_out(self, task: str, *arguments: Any) -> Any:
         if task.startswith("client_"):
-            return getattr(self.sampler, task)(self.state, self.potential, *arguments)
+            return getattr(self.sampler, task)(self.state, self.sampled, *arguments)
         return _TASKS[task](self, *arguments)

@@ -29,7 +29,7 @@ class Torchrun(Transport):
         self._wire = device if device.type == "cuda" else torch.device("cpu")
         self._timeout, self._last_sent = timeout, time.monotonic()
         self._waiting: list[bytes] = []
-        self.share = Share(dist.get_rank(), dist.get_world_size(), self._all_gather)
+        self.share = Share(dist.get_rank(), dist.get_world_size(), self._all_gather, self._survey)
         self.is_seated = False
 
     def seat(self, potential: Potential) -> None:
@@ -69,14 +69,14 @@ class Torchrun(Transport):
 
     def _send(self, task: str, arguments: tuple[Any, ...]) -> None:
         # Rank 0's clients wait for it too, or the ranks would work one after the other.
-        self._waiting.append(_encode((task, *arguments)))
+        self._waiting.append(records.encode((task, *arguments)))
 
     def _send_for_sum(self, task: str, arguments: tuple[Any, ...]) -> None:
         self._broadcast("sum", task, arguments)
 
     def _broadcast(self, wanted: str, task: str, arguments: tuple[Any, ...]) -> None:
         told, self._waiting = [_as_tensor(order) for order in self._waiting], []
-        self._from_server(_encode((told, wanted, task, arguments)))
+        self._from_server(records.encode((told, wanted, task, arguments)))
         self._last_sent = time.monotonic()
         self._carry_out(told)
 
@@ -107,7 +107,7 @@ class Torchrun(Transport):
         return total.to(value.device)
 
     def _all_gather(self, value: Any) -> list[Any]:
-        content, lengths = _encode(value), torch.zeros(self.share.ranks, dtype=torch.int64)
+        content, lengths = records.encode(value), torch.zeros(self.share.ranks, dtype=torch.int64)
         lengths[self.share.rank] = len(content)
         sizes = self._all_reduce(lengths).tolist()
         padded = _as_tensor(content.ljust(max(sizes))).to(self._wire)
@@ -128,12 +128,6 @@ class Torchrun(Transport):
 @on_clients
 def surrender_data(site: Site) -> list[Tensor]:
     return site.potential.data()
-
-
-def _encode(value: Any) -> bytes:
-    tensors: records.Tensors = {}
-    plain = records.split(value, tensors, "message")
-    return records.pack(tensors, plain)
 
 
 def _as_tensor(content: bytes) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from fedlangevin.data.tables.missing import Codes, for_column
 from fedlangevin.data.tables.sheet import Sheet, canonical
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "?"})
@@ -32,9 +33,12 @@ def parse(text: str, decimal: str) -> float | None:
 class Cells:
     """A sheet's columns as numbers or labels. `decimal` is point, comma or auto."""
 
-    def __init__(self, sheet: Sheet, decimal: str = "auto") -> None:
+    def __init__(self, sheet: Sheet, decimal: str = "auto", missing: Codes | None = None) -> None:
         self.sheet, self._decimal = sheet, decimal
-        self.text = {name: _mapped(sheet.cells[name], canonical) for name in sheet.cells}
+        self.text = {
+            name: _mapped(sheet.cells[name], _blanking(for_column(missing or {}, name)))
+            for name in sheet.cells
+        }
         self._readings = {
             name: {
                 mark: {cell: parse(cell, mark) for cell in self.present(name).unique()}
@@ -97,6 +101,18 @@ class Cells:
             f"{cell!r} could be {point[cell]:g} or {comma[cell]:g}. "
             "Say which with data.decimal=point or data.decimal=comma.",
         )
+
+
+def _blanking(codes: list[str]) -> Callable[[str], str]:
+    """From a cell to its canonical text, which is empty for a code, however a number is written."""
+    numbers = {parse(code, "point") for code in codes} - {None}
+
+    def blanked(cell: str) -> str:
+        text = canonical(cell)
+        is_number = bool(numbers) and any(parse(text, mark) in numbers for mark in _PATTERNS)
+        return "" if is_number or text in codes else text
+
+    return blanked
 
 
 def _mapped(column: pd.Series, function: Callable[[str], object]) -> pd.Series:

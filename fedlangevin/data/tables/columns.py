@@ -8,13 +8,15 @@ import pandas as pd
 
 from fedlangevin.data.tables.cells import Cells
 from fedlangevin.data.tables.encoding import TableEncoding
+from fedlangevin.data.tables.missing import code_sums, warn_of_codes
+from fedlangevin.data.tables.rows import Reading
 from fedlangevin.errors import InputError
 
 log = logging.getLogger(__name__)
 
 FEW = 10
 """So many different values can be labels, in a table of any length."""
-_IDENTIFIER_NAME = re.compile(
+IDENTIFIER_NAME = re.compile(
     r"(.*[\W_])?(id|identifier|uuid|mrn)|id[\W_].*|(patient|subject|record|case|row|user)id|unnamed.*"
 )
 _SERIAL_NAME = re.compile(
@@ -27,7 +29,7 @@ def kind_of(cells: Cells, name: str) -> str:
     """numeric, categorical, or why the column is left out: identifier or date."""
     present, are_numbers = cells.present(name), cells.are_numbers(name)
     distinct = present.unique()
-    if _IDENTIFIER_NAME.fullmatch(name):
+    if IDENTIFIER_NAME.fullmatch(name):
         return "identifier"
     if len(distinct) and all(_DATE.fullmatch(cell) for cell in distinct) and not are_numbers.all():
         return "date"
@@ -52,7 +54,7 @@ def _is_serial(name: str, values: pd.Series) -> bool:
 
 
 def fit_encoding(
-    cells: Cells, kinds: dict[str, str], rows: np.ndarray, decimal: str, encoding: str | None
+    cells: Cells, kinds: dict[str, str], rows: np.ndarray, reading: Reading
 ) -> TableEncoding:
     """From the training `rows` alone."""
     numeric, categorical = {}, {}
@@ -69,6 +71,7 @@ def fit_encoding(
         if values.nunique(dropna=False) == 1:
             log.info("Column %r is left out: it is the same in all training rows.", name)
         elif kind == "numeric":
+            warn_of_codes(name, code_sums(values.to_numpy(float)))
             numeric[name] = _standardisation(values)
         else:
             counts = values.value_counts()
@@ -81,7 +84,14 @@ def fit_encoding(
     features += sum(len(levels) - 1 for levels in categorical.values())
     identifiers = [name for name, kind in kinds.items() if kind == "identifier"]
     return TableEncoding(
-        (features,), "float32", numeric, categorical, identifiers, decimal, encoding
+        (features,),
+        "float32",
+        numeric,
+        categorical,
+        identifiers,
+        reading.decimal,
+        reading.encoding,
+        reading.missing,
     )
 
 

@@ -30,6 +30,7 @@ class TableEncoding(Encoding):
     identifiers: list[str]
     decimal: str
     text_encoding: str | None
+    missing: dict[str, list[str]] | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -56,7 +57,7 @@ class TableEncoding(Encoding):
         from fedlangevin.data.tables.sheet import sheet_of
 
         return self.encode_cells(
-            Cells(sheet_of(inputs, self.columns, self.text_encoding), self.decimal)
+            Cells(sheet_of(inputs, self.columns, self.text_encoding), self.decimal, self.missing)
         )
 
     def encode_cells(self, cells: "Cells") -> Tensor:
@@ -70,7 +71,7 @@ class TableEncoding(Encoding):
             indicators += [labels == level for level in levels[1:]]
             if len(unseen := labels[~labels.isin(levels)]):
                 log.warning(
-                    "Column %r has %d value(s) that the training rows lack, first %r in row %d. "
+                    "Column %r has %d value(s) that the training rows lack, first %r in row %s. "
                     "They count as %r.",
                     *(name, len(unseen), unseen.iloc[0], unseen.index[0], levels[0]),
                 )

@@ -2,8 +2,10 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ from fedlangevin.data.dataset import Dataset, Examples
 from fedlangevin.data.partitions import hold_out
 from fedlangevin.data.tables.cells import Cells, parse
 from fedlangevin.data.tables.columns import FEW, fit_encoding, kind_of
+from fedlangevin.data.tables.missing import Codes, codes_of
+from fedlangevin.data.tables.rows import Reading, files_of, names_of
 from fedlangevin.data.tables.sheet import Sheet, canonical, read_sheet
 from fedlangevin.errors import InputError
 from fedlangevin.randomness import generator
@@ -18,6 +22,7 @@ from fedlangevin.randomness import generator
 log = logging.getLogger(__name__)
 
 _MOST_CLASSES = 50
+_FILE = "(file)"
 
 
 def table(
@@ -33,6 +38,8 @@ def table(
     validation_fraction: float = 0.0,
     seed: int = 0,
     regression: bool = False,
+    missing: Any = None,
+    columns: Sequence[str] | None = None,
 ) -> Dataset:
     """Every column is a feature but the target, the client, identifiers and those to `ignore`."""
     if file is None or target is None:
@@ -40,16 +47,27 @@ def table(
     target = canonical(target)
     site = [] if client_column is None else [canonical(client_column)]
     ignored, as_numbers, as_labels = (_names(columns) for columns in (ignore, numeric, categorical))
-    sheet = read_sheet(file, [target, *site, *ignored, *as_numbers, *as_labels], encoding)
-    cells = Cells(with_targets(sheet, target), decimal)
+    reading, files = Reading(codes_of(missing), columns, decimal, encoding), files_of(file)
+    required = [target, *site, *ignored, *as_numbers, *as_labels]
+    sheets = [read_sheet(path, required, encoding, columns) for path in files]
+    sheet = sheets[0]
+    if len(files) > 1:
+        sheet, site = _stacked(sheets, names_of(files), file, ignored), site or [_FILE]
+    if named := {*site} & {*as_numbers, *as_labels}:
+        raise InputError(
+            f"{named.pop()!r} names the clients, so here it is no feature. For an effect of each "
+            "site, use experiment=regression with a formula."
+        )
+    sheet = with_targets(sheet, target, reading.missing)
+    cells = Cells(sheet, decimal, reading.missing)
     classes = None if regression else _classes(cells, target)
     declared = dict.fromkeys(as_labels, "categorical") | dict.fromkeys(as_numbers, "numeric")
-    features = sorted(cells.text.keys() - {target, *site, *ignored})
+    features = sorted(cells.text.keys() - {target, _FILE, *site, *ignored})
     kinds = {name: declared.get(name) or kind_of(cells, name) for name in features}
     rest, test = hold_out(len(cells.text[target]), test_fraction, generator(seed, "test split"))
     split = hold_out(len(rest), validation_fraction, generator(seed, "validation split"))
     train, validation = (rest[positions] for positions in split)
-    fitted = fit_encoding(cells, kinds, train, decimal, encoding)
+    fitted = fit_encoding(cells, kinds, train, reading)
     examples = Examples(fitted.encode_cells(cells), targets_of(cells, target, classes))
     return Dataset(
         examples[train],
@@ -57,17 +75,39 @@ def table(
         fitted,
         classes,
         validation=examples[validation] if len(validation) else None,
-        sites=_sites(cells, site[0])[train] if site else None,
+        sites=_sites(Cells(Sheet(sheet.cells[site], sheet.source)), site[0])[train]
+        if site
+        else None,
     )
 
 
-def with_targets(sheet: Sheet, target: str) -> Sheet:
-    labelled = Cells(Sheet(sheet.cells[[target]], sheet.source)).labels(target) != ""
+def _stacked(sheets: list[Sheet], names: list[str], pattern: str, ignored: list[str]) -> Sheet:
+    """One table of a file for each site."""
+    everyone = {name for sheet in sheets for name in sheet.cells} - {*ignored}
+    for sheet in sheets:
+        if lacking := everyone - {*sheet.cells}:
+            raise InputError(
+                f"{sheet.source} has no column {min(lacking)!r}, which other files have. Add it, or "
+                "remove it from them."
+            )
+    frames = [
+        sheet.cells.assign(**{_FILE: name}).set_axis(
+            [f"{row} of {name}" for row in sheet.cells.index]
+        )
+        for sheet, name in zip(sheets, names, strict=True)
+    ]
+    return Sheet(pd.concat(frames), pattern, max(sheet.delimiter for sheet in sheets))
+
+
+def with_targets(sheet: Sheet, target: str, missing: Codes | None = None) -> Sheet:
+    labelled = (
+        Cells(Sheet(sheet.cells[[target]], sheet.source), missing=missing).labels(target) != ""
+    )
     if not labelled.any():
         raise InputError(f"{sheet.source}: column {target!r} is empty. Choose another data.target.")
     if not labelled.all():
         count, first = (~labelled).sum(), labelled.idxmin()
-        log.warning("%d row(s) with no %r are left out, first row %d.", count, target, first)
+        log.warning("%d row(s) with no %r are left out, first row %s.", count, target, first)
     return Sheet(sheet.cells[labelled], sheet.source, sheet.delimiter)
 
 

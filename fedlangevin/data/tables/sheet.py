@@ -2,9 +2,11 @@
 
 import csv
 import io
+import itertools
+import re
 import unicodedata
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +22,9 @@ Rows = dict[int, list[str]]
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
 # Zero-width characters go, and full-width ones become ASCII. NFKC would also make 10² into 102.
-_PLAIN = {0x200B: None, 0xFEFF: None} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF]) | {
+    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+}
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,11 @@ class Sheet:
     """Trimmed text. Columns have canonical names, and the index is the row's number."""
     source: str
     delimiter: str = ","
+    row_names: Any = None
+    """What to call each row in a message, if the index only counts them."""
 
-    def error(self, row: int, column: str, cause: str) -> InputError:
+    def error(self, row: Any, column: str, cause: str) -> InputError:
+        row = row if self.row_names is None else self.row_names[row]
         return InputError(f"{self.source}, row {row}, column {column!r}: {cause}")
 
 
@@ -40,8 +47,13 @@ def canonical(text: object) -> str:
     return " ".join(visible.split()).casefold()
 
 
-def read_sheet(file: str | Path, required: Collection[str], encoding: str | None = None) -> Sheet:
-    """The header is the first row that has all the `required` columns."""
+def read_sheet(
+    file: str | Path,
+    required: Collection[str],
+    encoding: str | None = None,
+    columns: Sequence[str] | None = None,
+) -> Sheet:
+    """The header is the first row that has all the `required` columns, unless `columns` is it."""
     path = Path(file).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
@@ -49,9 +61,18 @@ def read_sheet(file: str | Path, required: Collection[str], encoding: str | None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file: save it as .xlsx or CSV.")
     is_workbook = content.startswith(b"PK\x03\x04")
-    readings = (
-        _worksheets(content, path) if is_workbook else _delimited(decode(content, path, encoding))
-    )
+    text = "" if is_workbook else decode(content, path, encoding)
+    readings = list(_worksheets(content, path) if is_workbook else _delimited(text, _DELIMITERS))
+    if text and not any(_has_table(rows, required, columns) for rows, _ in readings):
+        # Only now, since a title or a column's name may hold spaces.
+        spaced = _delimited(re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text).replace("\t", " "), " ")
+        readings = [
+            found for found in spaced if _has_table(found[0], required, columns)
+        ] or readings
+    if columns is not None and any(rows for rows, _ in readings):
+        rows, delimiter = max(readings, key=lambda found: _has_table(found[0], required, columns))
+        cells = _below_header({0: list(map(str, columns))} | rows, 0, path)
+        return _checked(Sheet(cells, str(path), delimiter), required)
     candidates = [
         (rows, number, delimiter)
         for rows, delimiter in readings
@@ -68,6 +89,13 @@ def read_sheet(file: str | Path, required: Collection[str], encoding: str | None
     rows, header_row, delimiter = max(candidates, key=likeness_to_header)
     sheet = Sheet(_below_header(rows, header_row, path), str(path), delimiter)
     return _checked(sheet, required)
+
+
+def _has_table(rows: Rows, required: Collection[str], columns: Sequence[str] | None) -> bool:
+    first = list(itertools.islice(rows.values(), _HEADER_WITHIN))
+    if columns is not None:
+        return any(len(cells) == len(columns) for cells in first)
+    return any(len(cells) > 1 and set(required) <= set(map(canonical, cells)) for cells in first)
 
 
 def sheet_of(table: Any, required: Collection[str], encoding: str | None) -> Sheet:
@@ -110,9 +138,9 @@ def _worksheets(content: bytes, path: Path) -> Iterator[tuple[Rows, str]]:
         yield {number: cells for number, cells in rows.items() if any(cells)}, ","
 
 
-def _delimited(text: str) -> Iterator[tuple[Rows, str]]:
+def _delimited(text: str, delimiters: str) -> Iterator[tuple[Rows, str]]:
     """pandas' own reader cannot look for a header, nor tell a short row from missing cells."""
-    for delimiter in _DELIMITERS:
+    for delimiter in delimiters:
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
         )

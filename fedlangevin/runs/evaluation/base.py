@@ -20,8 +20,11 @@ class Evaluator(ABC):
         """See a round after burn-in, whether or not thinning keeps it."""
 
     @abstractmethod
-    def add(self, x: Tensor, statistics: Tensor) -> Tensors:
-        """See a draw, and return the traces to store with it, each `[chains, ...]`."""
+    def add(self, x: Tensor, statistics: Tensor, potential: Tensor | None) -> Tensors:
+        """See a draw, and return the traces to store with it, each `[chains, ...]`.
+
+        `potential` is U there, if the sampler knows it.
+        """
 
     @abstractmethod
     def curves(self) -> dict[str, float]:

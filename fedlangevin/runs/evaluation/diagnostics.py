@@ -74,22 +74,27 @@ def worst_of(values: np.ndarray) -> dict[str, float]:
     Nothing if the draws are too few to tell. A quantity that never moves, or is not finite, gives
     an infinite R-hat and an ESS of 1.
     """
+    if values.shape[1] < _FEWEST_DRAWS:
+        return {}
+    each = each_of(values)
+    if np.isnan(each["r_hat"]).any():
+        return dict(_UNJUDGEABLE)
+    return {"r_hat": float(each["r_hat"].max()), "ess": float(each["ess"].min())}
+
+
+def each_of(values: np.ndarray) -> dict[str, np.ndarray]:
+    """R-hat and ESS for every quantity; NaN where they cannot be told."""
     from arviz_stats.base import array_stats  # Slow to import, and needed only as a run ends.
 
     chains, draws, quantities = values.shape
-    if draws < _FEWEST_DRAWS:
-        return {}
-    if not np.isfinite(values).all():
-        return dict(_UNJUDGEABLE)
+    if draws < _FEWEST_DRAWS or not np.isfinite(values).all():
+        return {name: np.full(quantities, np.nan) for name in ("r_hat", "ess")}
     if chains == 1:  # R-hat wants two chains: the halves of one still show a trend.
         values = values[:, draws % 2 :].reshape(2, -1, quantities)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        r_hat = array_stats.rhat(values, chain_axis=0, draw_axis=1)
-        ess = array_stats.ess(values, chain_axis=0, draw_axis=1)
-    if np.isnan(r_hat).any():  # A quantity with no variance.
-        return dict(_UNJUDGEABLE)
-    return {"r_hat": float(r_hat.max()), "ess": float(ess.min())}
+        axes = {"chain_axis": 0, "draw_axis": 1}
+        return {"r_hat": array_stats.rhat(values, **axes), "ess": array_stats.ess(values, **axes)}
 
 
 def warn_if_unconverged(sampler: Sampler, metrics: dict[str, Any]) -> None:

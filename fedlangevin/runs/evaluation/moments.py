@@ -29,7 +29,7 @@ class MomentEvaluator(Evaluator):
         self._sums = {name: term + self._sums.get(name, 0) for name, term in terms.items()}
         self._rounds += 1
 
-    def add(self, x: Tensor, statistics: Tensor) -> Tensors:
+    def add(self, x: Tensor, statistics: Tensor, potential: Tensor | None) -> Tensors:
         return {"potential": self.potential.pooled().value(x[:, None]).flatten().cpu()}
 
     def curves(self) -> dict[str, float]:

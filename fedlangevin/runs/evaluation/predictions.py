@@ -50,14 +50,14 @@ class PredictionEvaluator(Evaluator):
             scores |= prefixed(f"scaled_{prefix}", calibrated | {"temperature": float(each.mean())})
         return scores
 
-    def add(self, x: Tensor, statistics: Tensor) -> Tensors:
+    def add(self, x: Tensor, statistics: Tensor, potential: Tensor | None) -> Tensors:
         likelihood = self.network.likelihood
         for name, average in self._averages.items():
             alone = average.add(x, statistics)
             if name == "test":
                 assert average.targets is not None
                 self._latest = likelihood.scores(alone[0], average.targets)
-        return self.trace(x, statistics)
+        return self.trace(x, statistics) if potential is None else {"potential": potential}
 
     def curves(self) -> dict[str, float]:
         curves = prefixed("latest_draw/", self._latest)

@@ -69,18 +69,17 @@ def rescore(
     return metrics
 
 
-def predictions_table(stored: StoredPosterior, inputs: Tensor) -> pd.DataFrame:
+def predictions_table(parts: dict[str, Tensor], classes: list[str] | None) -> pd.DataFrame:
     """A row for each input: the prediction and its uncertainty."""
-    parts = stored.network.likelihood.uncertainty(stored.average(inputs).averages())
     columns: dict[str, Any] = {}
-    if (classes := stored.record["classes"]) is not None:
+    if classes is not None:
         probabilities = parts.pop("probabilities")
-        columns["prediction"] = [classes[index] for index in probabilities.argmax(1)]
+        columns["prediction"] = [classes[p.argmax()] if p.sum() > 0 else "" for p in probabilities]
         columns |= {
             f"p({name})": p.numpy() for name, p in zip(classes, probabilities.T, strict=True)
         }
     for name, values in parts.items():
-        outputs = values.reshape(len(inputs), -1).T
+        outputs = values.reshape(len(values), -1).T
         columns |= {name + f"_{i}" * (len(outputs) > 1): v.numpy() for i, v in enumerate(outputs)}
     return pd.DataFrame(columns)
 
@@ -109,5 +108,6 @@ def _by_client(stored: StoredPosterior, probabilities: Tensor, labels: Tensor) -
         {"client": client, "training_examples": sum(counts)}
         | scores_under_shares(probabilities, labels, torch.tensor(counts) / sum(counts))
         for client, counts in enumerate(stored.record["label_counts"])
+        if counts is not None
     ]
     return pd.DataFrame(rows)

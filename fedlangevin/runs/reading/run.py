@@ -1,48 +1,22 @@
 """A run folder, opened: the posterior that it holds."""
 
+import math
 import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from fedlangevin.data import encoding
 from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.models import Linear, Logistic
-from fedlangevin.potentials.likelihoods import LikelihoodLike
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.reading.stored import StoredPosterior
-from fedlangevin.runs.storage.folder import RunFolder
+from fedlangevin.runs.storage import files
 
 if TYPE_CHECKING:
     import pandas
-
-
-def load_run(
-    path: str | Path,
-    *,
-    model: nn.Module | None = None,
-    likelihood: LikelihoodLike | None = None,
-    trust: bool = False,
-    burn_in: int = 0,
-    device: str = "auto",
-) -> "Run":
-    """Open a run folder. Nothing in it is executed.
-
-    To predict with a model of your own, pass an instance as `model`, or `trust=True` to import the
-    one that the run's config names. Draws up to iteration `burn_in` are left out.
-    """
-    return Run(
-        StoredPosterior(
-            RunFolder(path),
-            model=model,
-            likelihood=likelihood,
-            trust=trust,
-            burn_in=burn_in,
-            device=device,
-        )
-    )
 
 
 class Run:
@@ -96,8 +70,11 @@ class Run:
         return self._stored.network.model.state_dict(x[chain], statistics[chain])
 
     def coefficients(self, level: float = 0.95) -> "pandas.DataFrame":
-        """A linear model's coefficients by name, with their central credible intervals."""
-        from fedlangevin.report.coefficients import coefficient_table
+        """A linear model's coefficients by name, with their central credible intervals.
+
+        A standardised feature's is for a change of `unit` in the user's own values.
+        """
+        from fedlangevin.report.coefficients import summarised
 
         module = self._stored.network.model.module
         if not isinstance(module, Linear):
@@ -106,8 +83,30 @@ class Run:
         named = outputs[1:] if isinstance(module, Logistic) else outputs
         if self.config["likelihood"].get("noise_std") == "predicted":
             named = ["mean", "log std"]
-        draws = self.samples().flatten(0, 1)[:, : module.out_features * (module.in_features + 1)]
-        return coefficient_table(draws, self._stored.encoding, named, level)
+        encoding = self._stored.encoding
+        features = list(zip(encoding.feature_names, encoding.feature_units, strict=True))
+        labels = [(output, *feature) for output in named for feature in features]
+        labels += [(output, "(intercept)", math.nan) for output in named]
+        draws, ratio = (
+            self.samples()[..., : len(labels)],
+            "odds_ratio" if isinstance(module, Logistic) else None,
+        )
+        table = summarised(draws, labels, level, diagnostics.each_of, ratio, len(labels))
+        return table.sort_values("output", kind="stable", ignore_index=True)
+
+    def site_checks(self) -> "pandas.DataFrame":
+        """For a linear model over a table's sites: each site's mean outcome, beside the median and
+        95% interval of that mean in data drawn from the model. A small count's mean is left out.
+        """
+        from fedlangevin.report.coefficients import Table
+
+        if not self._stored.folder.sites_file.exists():
+            raise InputError(
+                "Only a finished run of a linear model over a table's sites has these."
+            )
+        checks = files.read_tensors(self._stored.folder.sites_file)[0]["checks"].numpy()
+        columns = dict(zip(("observed", "low", "median", "high"), checks.T, strict=True))
+        return Table({"site": self._stored.record["site_names"], **columns})
 
     def to_arviz(self) -> Any:
         """For ArviZ 0.x or 1.x: the parameters `x`, or a network's traces, and the `potential`."""

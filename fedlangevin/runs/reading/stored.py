@@ -50,6 +50,10 @@ class StoredPosterior:
 
     @cached_property
     def encoding(self) -> encodings.Encoding:
+        if "design" in self.record:
+            raise InputError(
+                "A regression has no such scores or weights: use predict or coefficients."
+            )
         if "encoding" not in self.record:
             raise InputError("This run sampled Gaussian clients: it has draws, but no model.")
         return encodings.from_json(self.record["encoding"])

@@ -1,11 +1,14 @@
 """Every run under a folder, as the plain data that a report takes."""
 
 from pathlib import Path
+from typing import Any
 
+from fedlangevin.data.formulas.formula import parse
 from fedlangevin.errors import InputError
 from fedlangevin.models.specification import LINEAR
 from fedlangevin.report.groups import RunSummary
-from fedlangevin.runs.reading.run import load_run
+from fedlangevin.runs.reading.opening import load_run
+from fedlangevin.runs.reading.regression import Regression
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RECORD, RunFolder
 
@@ -31,7 +34,7 @@ def _summary(name: str, folder: RunFolder) -> RunSummary:
     record = folder.record()
     if record["status"] != "finished":
         return RunSummary(name, record, {}, folder.history())
-    metrics, entropy, coefficients = files.read_json(folder.metrics_file), None, None
+    metrics, entropy = files.read_json(folder.metrics_file), None
     if (evaluation := folder.path / "evaluation" / "entropy.json").exists():
         entropy, later = (
             files.read_json(evaluation),
@@ -42,6 +45,18 @@ def _summary(name: str, folder: RunFolder) -> RunSummary:
             for key, value in later.items()
             if any(part in key for part in _FROM_EVALUATION)
         }
-    if record["config"]["model"].get("_target_") in LINEAR:
-        coefficients = load_run(folder.path, device="cpu").coefficients().to_dict("records")
-    return RunSummary(name, record, metrics, folder.history(), entropy, coefficients)
+    tables = {name: table.to_dict("records") for name, table in tables_of(folder).items()}
+    return RunSummary(name, record, metrics, folder.history(), entropy, tables)
+
+
+def tables_of(folder: RunFolder) -> dict[str, Any]:
+    """A linear model's coefficients, and what there is to say of its sites."""
+    record, tables = folder.record(), {}
+    if "design" in record or record["config"]["model"].get("_target_") in LINEAR:
+        run = load_run(folder.path, device="cpu")
+        tables["coefficients"] = run.coefficients()
+        if folder.sites_file.exists():
+            tables["site_checks"] = run.site_checks()
+        if isinstance(run, Regression) and parse(record["design"]["text"]).group:
+            tables["site_effects"] = run.site_effects()
+    return tables

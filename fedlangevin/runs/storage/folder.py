@@ -29,6 +29,7 @@ class RunFolder:
         self.predictions_file = self.path / "predictions.npy"
         self.start_file = self.path / "warm_start.safetensors"
         self.ensemble_file = self.path / "ensemble.safetensors"
+        self.sites_file = self.path / "sites.safetensors"
         self.checkpoint_file = self.path / "checkpoint.safetensors"
         self.draws = Draws(self.path / "draws")
 

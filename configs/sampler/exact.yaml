@@ -1,0 +1,2 @@
+name: exact
+_target_: fedlangevin.samplers.Exact
