@@ -13,6 +13,7 @@ from fedlangevin.cli.config import CONFIGS
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 _METHODS = {
     "Run": None,
+    "Regression": None,
     "Sampler": (
         "setup",
         "prepare",
@@ -73,7 +74,7 @@ def _python() -> str:
         "`python scripts/reference.py` writes this page from the docstrings. The arguments of "
         "samplers and warm starts are their [settings](settings.md).",
     ]
-    named = {name: getattr(fedlangevin, name) for name in fedlangevin.__all__}
+    named = {name: getattr(fedlangevin, name) for name in vars(fedlangevin)["__all__"]}
     named |= {f"models.{n}": getattr(fedlangevin.models, n) for n in fedlangevin.models.__all__}
     for name, thing in named.items():
         parts += [f"## {name}", _entry(name, thing)]
@@ -84,7 +85,9 @@ def _python() -> str:
 
 
 def _entry(name: str, thing: Any) -> str:
-    if name != "Run" and not (isinstance(thing, type) and issubclass(thing, Exception)):
+    if name not in ("Run", "Regression") and not (
+        isinstance(thing, type) and issubclass(thing, Exception)
+    ):
         signature = inspect.signature(thing)
         bare = [
             p.replace(

@@ -38,6 +38,7 @@ def kinds() -> dict[str, Kind]:
         for path in sorted(_PACKAGE.rglob("*.py"))
         if b"setting(" in (source := path.read_bytes())
         or path.parent.name in ("samplers", "likelihoods")
+        if path.stem != "stepwise_forms"  # Its classes repeat the samplers' names.
         for node in ast.parse(source).body
         if isinstance(node, ast.ClassDef)
     }

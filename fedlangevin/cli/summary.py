@@ -35,10 +35,10 @@ def metrics_table(metrics: dict[str, Any], record: dict[str, Any]) -> str:
 def print_summary(folder: RunFolder) -> None:
     metrics = folder.metrics()
     lines = ["", metrics_table(metrics, folder.record()), ""] if LABELS.keys() & metrics else [""]
-    for name, table in tables_of(folder).items():
-        write_csv(table, folder.path / f"{name}.csv")
+    for name, rows in tables_of(folder).items():
+        write_csv(rows, folder.path / f"{name}.csv")
         if name == "coefficients":
-            lines += [repr(table.set_axis([""] * len(table))), ""]
+            lines += [repr(rows.set_axis([""] * len(rows))), ""]
     lines += [f"Note: {note}" for note in folder.record().get("notes", ())]
     lines.append(
         f"Draws:          {metrics['draws']:,} a chain, in {metrics['sampling_seconds']:.1f} s"

@@ -61,8 +61,8 @@ class Coordinates:
         return torch.cat(parts + ([self.spread(x)[..., None]] if self.has_intercepts else []), -1)
 
     def prior(self, x: Tensor, std: float | None, spread_scale: float) -> Tensor:
-        """U^0. By default rstanarm's: N(0, 2.5²) on each coefficient of the standardised design, and
-        Exponential(1) on the family's own parameter. The spread is half-normal.
+        """U^0. By default rstanarm's: N(0, 2.5²) on each coefficient of the standardised design,
+        and Exponential(1) on the family's own parameter. The spread is half-normal.
         """
         if std is None:
             weights = x[..., : self.coefficients]

@@ -1,4 +1,4 @@
-"""The potential of a generalised linear model, in float64, with each site's intercept integrated out.
+"""A generalised linear model's potential, in float64, with each site's intercept integrated out.
 
 A site's intercept appears in its own U^i alone, so the site takes the integral by Gauss–Hermite
 quadrature about that intercept's mode, and the server samples only what all sites share.
@@ -168,7 +168,7 @@ class RegressionPotential(Potential):
         """Of z, and the width there, by Newton's method within a bracket that it narrows."""
         z = eta.new_zeros(piece.sites.stop - piece.sites.start, eta.shape[1])
         low, high = z - torch.inf, z + torch.inf
-        longest = torch.inf if self.family.extra == "sigma" else 2 / spread
+        longest = high if self.family.extra == "sigma" else 2 / spread
         for _ in range(_MODE_STEPS):
             slope, curvature = self.family.slopes(
                 eta + piece.by_row(spread * z), piece.y, piece.trials, extra

@@ -1,4 +1,4 @@
-"""A potential in coordinates z, with x = centre + root·z, in which its posterior is nearly round."""
+"""A potential in coordinates z, with x = centre + root·z, where its posterior is nearly round."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -82,7 +82,8 @@ def figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
         ("site_effects", "Each site's random intercept, in the first run.", site_effects(groups)),
         (
             "site_checks",
-            "Posterior predictive check by site, in the first run. A mean from a count below 5 is not shown.",
+            "Posterior predictive check by site, in the first run. "
+            "A mean from a count below 5 is not shown.",
             site_checks(groups),
         ),
         ("labels", "The clients' labels, at the first seed.", _labels(groups)),

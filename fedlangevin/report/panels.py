@@ -53,7 +53,7 @@ def reliability(axes: Axes, bins: dict[str, list[float]], colour: str = BLUE) ->
 
 def label_counts(axes: Axes, counts: list[list[int] | None], classes: Sequence[str]) -> None:
     """A client whose counts were withheld is blank."""
-    rows = np.array([row or [np.nan] * len(classes) for row in counts])
+    rows = np.array([row or np.full(len(classes), np.nan) for row in counts])
     heatmap = axes.imshow(rows.T, cmap="Blues", aspect="auto", vmin=0)
     axes.figure.colorbar(heatmap, ax=axes, label="training examples")
     axes.set(xlabel="client", ylabel="label")

@@ -15,7 +15,7 @@ _MOST_NAMED = 80
 def site_effects(groups: list[Group]) -> Figure | None:
     if (found := _first_with(groups, "site_effects")) is None:
         return None
-    figure, axes, rows = _intervals(*found, "mean", "posterior mean and 95% interval")
+    figure, axes, _ = _intervals(*found, "mean", "posterior mean and 95% interval")
     axes.axvline(0, color="0.7", lw=0.8, zorder=0)
     axes.set(xlabel="the site's intercept, on the scale of the linear predictor")
     shared_legend(figure)

@@ -43,7 +43,8 @@ def trial_losses(site: Site, x: Tensor, statistics: Tensor) -> Tensor:
     with potential.unrounded():
         for index, spread in enumerate(_SPREADS):
             with _outside_its_domain():
-                losses[..., index] = potential.estimate(x + spread * noise, batch)[1]
+                loss = potential.estimate(x + spread * noise, batch).loss
+                losses[..., index] = math.nan if loss is None else loss
         outputs = network.outputs(x[0, 0], statistics[0], inputs[np.cumsum(sizes) - sizes])
     # The likelihood meets every target, since it may treat a rare one differently.
     chunk = max(1, _CHUNK_NUMBERS // outputs[0].numel())

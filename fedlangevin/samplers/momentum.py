@@ -18,6 +18,8 @@ from fedlangevin.settings import AUTO, BELOW_ONE, COUNT, FLAG, setting
 from fedlangevin.transports.base import Transport
 
 _USUAL_MOMENTUM = 0.9
+_SLACK = 200
+"""In few dimensions, an ordinary kick of the sharpest client passes the thermal speed."""
 
 
 @dataclass(kw_only=True)
@@ -104,7 +106,8 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
     def limit_kick(self, state: MovingChains, gradient: Tensor, k: int) -> None:
         """b h P ĝ is held to √(hPT) in root mean square, so no wild batch throws the chain."""
         root = state.optimizer.state[state.x]["root"]
-        thermal = math.sqrt(self.temperature * self.plan.dimension / self.h) / self.plan.clients
+        freedom = self.plan.dimension + _SLACK
+        thermal = math.sqrt(self.temperature * freedom / self.h) / self.plan.clients
         factor = (thermal / (gradient * root).norm(dim=2, keepdim=True)).clamp_(max=1)
         gradient *= factor
         if k >= self.length.burn_in:
@@ -156,6 +159,6 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
             self, state
         )
         if self.tunes_itself:
-            tuned = {"momentum": state.beta, "back_offs": float(-state.caution.log2().sum())}
+            tuned = {"momentum": state.beta, "back_offs": int(-state.caution.log2().sum())}
             results |= tuned | {"clipped_share": float(state.clipped_share)}
         return results

@@ -4,6 +4,9 @@
     h = min(0.5/λ, 0.02·T/ν), with λ the clients' curvature and ν the gradient's variance, under P
     1 − β = hν/(0.2·T), within [0.01, 0.1]: the batches' noise then adds about a tenth to T
 
+Averaging clients of unlike curvature is a friction that no noise makes up for. With K steps between
+rounds and ρ the root mean square curvature, 1 − β is at least (hρ)²(K³ − K)/8, which bounds h too.
+
 Each chain has its own P and h. The optimizer takes their product as its preconditioner.
 """
 
@@ -26,7 +29,7 @@ _WINDOWS, _SHORTEST_WINDOW = 8, 10
 _NEW_P_AFTER = (0, 1, 2, 4)
 """These windows alone send d numbers a client."""
 _FIRST_BATCHES, _POWER_STEPS = 5, 7
-GRADIENTS = _FIRST_BATCHES + (_WINDOWS + 1) * (_POWER_STEPS + 3)
+GRADIENTS = _FIRST_BATCHES + (_WINDOWS + 1) * (_POWER_STEPS + 4)
 """About how many iterations' worth of gradients all this takes."""
 _REACH, _HEAT, _FRICTIONS = 0.5, 0.1, (0.01, 0.1)
 _SHARPEST_CLIENT = 5
@@ -45,6 +48,8 @@ class Tuning:
     second_moment: Tensor | None = None
     curvature: Tensor | None = None
     variance: Tensor | None = None
+    drag: Tensor | None = None
+    """The friction that averaging calls for, over h²."""
     first_loss: Tensor | None = None
     beta: float = 0.0
     windows: int = -1
@@ -83,7 +88,7 @@ def _preconditioner(sampler: Any, second_moment: Tensor) -> Tensor:
 
 def _tune_step(sampler: Any, state: Any, clients: Transport) -> None:
     probes = clients.gather(probe, state.scale, state.windows)
-    curvatures, variances, losses = probes.unbind(2)
+    curvatures, typical, variances, losses = probes.unbind(2)
     loss = losses.sum(1)[:, None, None] / sum(sampler.plan.sizes)
     state.first_loss = loss if state.first_loss is None else state.first_loss
     is_sound = loss <= state.first_loss + 10 * (1 + state.first_loss.abs())
@@ -95,16 +100,18 @@ def _tune_step(sampler: Any, state: Any, clients: Transport) -> None:
         clients.tell(fall_back, state.fallback, is_sound)
     state.fallback = state.centre
     curvature = torch.maximum(curvatures.mean(1), curvatures.amax(1) / _SHARPEST_CLIENT)
-    curvature, variance = (
-        v[:, None, None].where(is_sound, math.nan) for v in (curvature, variances.sum(1))
+    gap = 1 / sampler.round_rate()
+    curvature, variance, drag = (
+        v[:, None, None].where(is_sound, math.nan)
+        for v in (curvature, variances.sum(1), typical.square().mean(1) * (gap**3 - gap) / 8)
     )
     state.curvature = _blend(state.curvature, curvature.log())
-    state.variance = _blend(state.variance, variance)
+    state.variance, state.drag = _blend(state.variance, variance), _blend(state.drag, drag)
 
     heat = state.variance / (2 * _HEAT * sampler.temperature)
     most_friction = _FRICTIONS[1] if sampler.momentum == "auto" else 1 - sampler.momentum
     h = torch.minimum(_REACH / state.curvature.exp(), most_friction / heat)
-    h *= state.caution * sampler.step_scale
+    h = h.minimum((most_friction / state.drag).sqrt()) * state.caution * sampler.step_scale
     if not (h.isfinite() & (h > 0)).all():
         raise InputError(
             "The gradients at the start are not finite or do not change, so no step can be tuned. "
@@ -112,7 +119,7 @@ def _tune_step(sampler: Any, state: Any, clients: Transport) -> None:
         )
     state.beta = sampler.momentum
     if sampler.momentum == "auto":
-        state.beta = 1 - float((h * heat).mean().clamp(*_FRICTIONS))
+        state.beta = 1 - float((h * heat.maximum(h * state.drag)).mean().clamp(*_FRICTIONS))
     clients.tell(rescale, h / state.scale, state.beta)
     state.scale = h
 
@@ -138,7 +145,7 @@ def squared_gradients(site: Site, steps: int, goes_on: bool) -> Tensor:
 
 @on_clients
 def probe(site: Site, scale: Tensor, window: int) -> Tensor:
-    """Each client's top curvature and gradient variance under P, and its loss: three numbers."""
+    """Each client's top and typical curvature and gradient variance under P, and its loss."""
     state, sampler, potential = site.state, site.sampler, site.sampled
     batches = potential.batches(
         derive(sampler.seed, "probe", window), len(scale), sampler.batch_size
@@ -147,13 +154,13 @@ def probe(site: Site, scale: Tensor, window: int) -> Tensor:
     vector = sampler.private("probe").normal_like(window, state.x)
     with potential.unrounded():
         at_x, loss = potential.estimate(state.x, batch)
-        product, _ = power_iteration(
-            potential, state.x, batch, at_x, vector, _POWER_STEPS, p.sqrt()
-        )
+        typical, _ = power_iteration(potential, state.x, batch, at_x, vector, 1, p.sqrt())
+        top, _ = power_iteration(potential, state.x, batch, at_x, vector, _POWER_STEPS, p.sqrt())
         changes = [potential.gradient(state.x, batches(k)).sub_(at_x).square_() for k in (1, 2)]
     variance = (changes[0].add_(changes[1]) * p).mean(2) / 4
     loss = torch.zeros_like(variance) if loss is None else loss
-    return torch.stack([potential.clients * product.norm(dim=2), variance, loss], 2)
+    curvatures = [potential.clients * product.norm(dim=2) for product in (top, typical)]
+    return torch.stack([*curvatures, variance, loss], 2)
 
 
 @on_clients

@@ -123,7 +123,7 @@ def test_lost_rows_are_counted_and_undeclared_codes_are_named(caplog):
 
 def test_a_site_is_one_however_it_is_spaced(caplog):
     sites = ["Zurich", "zurich ", " ZURICH\u200e", "Bern", "Bern", "Zürich"]
-    design, block, _ = agree(
+    _, block, _ = agree(
         Study("y ~ age", TABLE.assign(site=sites), "site", None, Reading()), EVERYONE
     )
     assert block.sizes == (2, 3, 1) and "'Zurich' and 'Zürich' are taken as two" in caplog.text

@@ -126,10 +126,13 @@ def test_it_tunes_itself_to_scales_a_thousand_apart_and_then_stays():
     assert ((ratios > 0.85) & (ratios < 1.25)).all()
 
 
-def test_its_offsets_stop_the_clients_drift():
+@pytest.mark.parametrize("p_c", [1, 0.2])
+def test_unlike_clients_neither_shift_nor_cool_the_tuned_chain(p_c):
     potential = unequal_gaussians()
-    points = draws(fl.FedSGHMC(), potential, 60, 1600, 600)
+    points = draws(fl.FedSGHMC(p_c=p_c), potential, 60, 1600, 600)
     assert errors_in_standard_errors(points, potential.mode, 0)[0] < 4
+    ratios = points.flatten(0, 1).var(0) / potential.covariance.diagonal()
+    assert ((ratios > 0.85) & (ratios < 1.25)).all()
 
 
 def test_it_backs_off_from_a_divergence_in_burn_in():

@@ -115,7 +115,7 @@ def _opened(study: Study, share: Share) -> tuple[Design, list[Cases], dict[str, 
         left_out = {site, *named.response.columns, *(named.trials.columns if named.trials else ())}
         text = formulas.with_dot_as(text, _other_columns(tables, left_out, study.ignore, share))
     design = Design(text, site, asdict(study.reading))
-    parts, spellings = [], {}
+    parts, spellings = [], dict[str, str]()
     for name, rows in tables.items():
         rows.require(set(formulas.columns_of(design.formula.expressions)) - {site})
         has_column = site in rows.frame.columns
@@ -192,7 +192,7 @@ def _agree_on_kinds(design: Design, parts: list[Cases], share: Share) -> None:
 
 
 def _labels_and_moments(design: Design, parts: list[Cases], family: str | None) -> dict[str, Any]:
-    formula, labels, moments = design.formula, {}, {}
+    formula, labels, moments = design.formula, dict[str, list[Any]](), {}
     for expression in formula.expressions:
         for part in expression.fitted:
             if any((values := design.values(c, expression, part)).dtype == object for c in parts):
@@ -284,7 +284,7 @@ def _agree_on_levels(design: Design, answers: list[dict[str, Any]]) -> None:
     )
     if (width := sum(widths)) > MOST_COEFFICIENTS:
         raise InputError(
-            f"The formula has about {width:,} coefficients, and the limit is {MOST_COEFFICIENTS:,}. "
+            f"The formula has about {width:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. "
             "Leave out factors with many levels, such as identifiers."
         )
 
@@ -296,7 +296,7 @@ def _sums(matrix: np.ndarray) -> dict[str, Any]:
     return {"count": len(matrix), "mean": mean, "gram": centred.T @ centred, "is_binary": is_binary}
 
 
-def _merged(sums: list[dict[str, Any]]) -> tuple[int, np.ndarray, np.ndarray]:
+def _merged(sums: list[dict[str, Any]]) -> tuple[int, Any, Any]:
     """The count, the mean, and the sums of squares and products about it."""
     count = sum(one["count"] for one in sums)
     mean = sum(one["count"] * one["mean"] for one in sums) / count

@@ -21,8 +21,8 @@ _FITTED = ("center", "scale", "standardize")
 _FACTORS = ("C", "factor", "relevel")
 _BASELINE_KEYS = ("ref", "reference", "base", "baseline")
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
-    **{ast.Div: operator.truediv, ast.Pow: operator.pow, ast.USub: operator.neg},
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply},
+    **{ast.Div: np.divide, ast.Pow: np.power, ast.USub: np.negative},
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne},
 }
@@ -137,15 +137,15 @@ class Expression:
                 self.fitted.append(argument)
             case _:
                 raise InputError(
-                    f"The formula cannot use {ast.unparse(node)!r}. It has arithmetic, comparisons, "
-                    f"and {', '.join([*_ELEMENTWISE, *_FITTED])} of one argument; and C(column, "
-                    "baseline). Write a power as I(x**2)."
+                    f"The formula cannot use {ast.unparse(node)!r}. It has arithmetic; "
+                    f"comparisons; {', '.join([*_ELEMENTWISE, *_FITTED])} of one argument; and "
+                    "C(column, baseline). Write a power as I(x**2)."
                 )
         for child in children:
             self._inspect(child, is_fitted)
 
     def _baseline(self, call: ast.Call) -> str | None:
-        """From `C(x, "a")`, `C(x, Treatment("a"))`, `C(x, contr.treatment(base="a"))` and the like."""
+        """From `C(x, "a")`, `C(x, Treatment("a"))` or `C(x, contr.treatment(base="a"))`."""
         node: ast.expr = call
         while isinstance(node, ast.Call):
             given = [*node.args[node is call :], *(k.value for k in node.keywords)]

@@ -38,7 +38,7 @@ def _listed(value: Any) -> Sequence[Any]:
 
 
 def code_sums(values: np.ndarray) -> list[float]:
-    """How often each usual code and 0 occur; then the count, sum and squares of the other values."""
+    """How often each usual code and 0 occur; then the count, sum and squares of the others."""
     counts = [int((values == code).sum()) for code in (*_USUAL, 0)]
     others = values[~np.isin(values, (*_USUAL, 0)) & np.isfinite(values)]
     return [*counts, len(others), float(others.sum()), float(others @ others)]

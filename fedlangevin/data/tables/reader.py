@@ -87,8 +87,8 @@ def _stacked(sheets: list[Sheet], names: list[str], pattern: str, ignored: list[
     for sheet in sheets:
         if lacking := everyone - {*sheet.cells}:
             raise InputError(
-                f"{sheet.source} has no column {min(lacking)!r}, which other files have. Add it, or "
-                "remove it from them."
+                f"{sheet.source} has no column {min(lacking)!r}, which other files have. Add it, "
+                "or remove it from them."
             )
     frames = [
         sheet.cells.assign(**{_FILE: name}).set_axis(

@@ -62,11 +62,10 @@ class Rows:
             frame = pd.DataFrame(frame)
         except (TypeError, ValueError) as error:
             raise InputError(f"{source} is no table: give a DataFrame or a file's path.") from error
-        names = list(
-            map(canonical, reading.columns if _is_unnamed(frame, reading) else frame.columns)
-        )
+        is_unnamed = list(frame.columns) == list(range(len(reading.columns or ())))
+        names = list(map(canonical, (is_unnamed and reading.columns) or frame.columns))
         self.frame, self.source, self._reading = frame.set_axis(names, axis=1), source, reading
-        self._delimiter, self._cells = delimiter, {}
+        self._delimiter, self._cells = delimiter, dict[str, Cells]()
         self.require(required)
 
     def require(self, names: Collection[str]) -> None:
@@ -146,10 +145,6 @@ class Rows:
 def as_labels(values: np.ndarray) -> np.ndarray:
     distinct, places = np.unique(values, return_inverse=True)
     return np.array(["" if v != v else f"{v:.15g}" for v in distinct + 0.0], object)[places]
-
-
-def _is_unnamed(frame: pd.DataFrame, reading: Reading) -> bool:
-    return reading.columns is not None and list(frame.columns) == list(range(len(reading.columns)))
 
 
 def _plain_csv(path: Path, required: Collection[str], reading: Reading) -> pd.DataFrame | None:

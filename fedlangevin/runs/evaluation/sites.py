@@ -1,7 +1,7 @@
 """One last round: each site's own intercept, and whether the model could have made its outcomes."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -43,9 +43,10 @@ def check_regression(site: Site, x: Tensor, seed: int) -> Tensor:
     extra = coordinates.extra(x[every]).cpu().numpy()
     by_site = zip(*(part.split(potential.local_sizes) for part in potential.data()), strict=True)
     for index, (matrix, y, trials, offsets) in enumerate(by_site):
-        random, totals = generator(seed, f"replicates of {potential.local[index]}"), 0
+        random = generator(seed, f"replicates of {potential.local[index]}")
+        totals = np.zeros(len(extra))
         for part in zip(*(column.split(1024) for column in (matrix, offsets, trials)), strict=True):
-            eta = coordinates.predictor(*part[:2], x[every])
+            eta = coordinates.predictor(part[0], part[1], x[every])
             eta = eta + intercepts[index, every] if coordinates.has_intercepts else eta
             means, counts = family.mean(eta).cpu().numpy(), part[2].cpu().numpy()[:, None]
             totals += family.draw(random, means, counts, extra).sum(0)
@@ -85,7 +86,7 @@ def check_linear_model(site: Site, x: Tensor, seed: int) -> Tensor:
         # A sum over a site's rows is nearly normal.
         random = generator(seed, f"replicates of {potential.local[index]}")
         totals = random.normal(np.array(means)[:, index], np.sqrt(variances)[:, index])
-        observed, counts = float(y.reshape(len(y), -1)[:, -1].sum()), [len(y)]
+        observed, counts = float(y.reshape(len(y), -1)[:, -1].sum()), [float(len(y))]
         if network.likelihood.classifies:
             observed, totals = float((y == last).sum()), totals.clip(0, len(y))
             counts = [observed, len(y) - observed]
@@ -106,8 +107,10 @@ def _intercepts(
 ) -> Iterator[Tensor]:
     stream = Stream(seed, "intercepts", potential.clients, potential.local[piece.sites])
     normals = cache(lambda step: stream.normal_like(step, x.new_zeros(1, 1, len(x)))[0])
+
+    def normals_of(part: slice, step: int) -> Tensor:
+        return normals(step)[:, part]
+
     size = max(1, _CHUNK_NUMBERS // len(piece.y))
     for part in (slice(first, first + size) for first in range(0, len(x), size)):
-        yield potential.draw_intercepts(
-            piece, x[part], lambda step, part=part: normals(step)[:, part]
-        )
+        yield potential.draw_intercepts(piece, x[part], partial(normals_of, part))

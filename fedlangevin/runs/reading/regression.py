@@ -32,7 +32,7 @@ class Regression(Run):
 
     @property
     def notes(self) -> list[str]:
-        """What to know before reading the coefficients: collinear columns, separation and the like."""
+        """What to know before reading the coefficients, such as collinearity or separation."""
         return self._stored.record["notes"]
 
     def samples(self) -> Tensor:
@@ -40,7 +40,7 @@ class Regression(Run):
         return self._coordinates.in_original_units(self._stored.read("x"))
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each term; then `sigma` or `size` if the family has one, and the sites' spread."""
+        """A row for each term; then the family's `sigma` or `size`, and the sites' spread."""
         coordinates, design = self._coordinates, self._coordinates.design
         outputs = list(design.classes.values())[1:] or [design.formula.response.label]
         labels = [
@@ -65,7 +65,7 @@ class Regression(Run):
         return Table({"site": self._stored.record["site_names"], **columns})
 
     def predict(self, inputs: Any) -> Tensor:
-        """For a DataFrame or a file: each class's probability, or the expected outcome in one column.
+        """For a DataFrame or a file: each class's probability, or one column of means.
 
         A row of a known site has that site's intercept. With another site, or with no column for
         it, the intercept is a new draw. A row that lacks a value gives NaN.

@@ -41,7 +41,7 @@ def rescore(
         raise InputError(
             "--shift rotates images and adds noise, and this run has none: leave it out."
         )
-    averages, metrics = stored.averages(test.inputs, test.targets), {}
+    averages, metrics = stored.averages(test.inputs, test.targets), dict[str, Any]()
     for prefix, average in averages.items():
         metrics |= prefixed(prefix, scores_against(average, compared))
     for name, images in shifted(test.inputs).items() if shift else ():
