@@ -85,9 +85,8 @@ def _python() -> str:
 
 
 def _entry(name: str, thing: Any) -> str:
-    if name not in ("Run", "Regression") and not (
-        isinstance(thing, type) and issubclass(thing, Exception)
-    ):
+    is_called = name not in ("Run", "Regression") and callable(thing)
+    if is_called and not (isinstance(thing, type) and issubclass(thing, Exception)):
         signature = inspect.signature(thing)
         bare = [
             p.replace(

@@ -5,7 +5,9 @@ defaults:
 
 data:
   name: fashion_mnist
-# MNIST's choice of these was not tried on this data.
-chains: 1
+# MNIST's choice of these was not tried for the paper's samplers.
+chains: ${oc.select:tuned.${sampler.name}.chains,1}
 sampler:
-  temperature: 1.0
+  temperature: ${oc.select:tuned.${sampler.name}.temperature,1.0}
+tuned:
+  fed_sghmc: {chains: 2, temperature: 0.2, prior_variance: 0.2}

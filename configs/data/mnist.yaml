@@ -3,12 +3,14 @@ data:
   name: mnist
 # These predict best on the validation split. sampler.temperature=1 is the posterior itself.
 chains: 2
+prior:
+  variance: ${oc.select:tuned.${sampler.name}.prior_variance,0.1}
 sampler:
-  temperature: 0.1
+  temperature: ${oc.select:tuned.${sampler.name}.temperature,0.1}
 run:
   iterations: ${oc.select:tuned.${sampler.name}.iterations,100000}
 warm_start:
-  epochs: 20
+  epochs: ${oc.select:tuned.${sampler.name}.epochs,20}
   learning_rate: 0.03
 tuned:
   others: {step_size: 1.0e-7}
@@ -17,3 +19,10 @@ tuned:
   lsd: {iterations: 2000}
   hmc: {iterations: 200}
   fsgld: {step_size: 1.0e-8}
+  fed_sghmc:
+    iterations: 8000
+    temperature: 0.1
+    prior_variance: 0.3
+    p_c: 0.1
+    epochs: 10
+    warm_start: {bits: 4, clip: 5.0, local_steps: 10}

@@ -126,3 +126,13 @@ def test_a_run_is_checked_without_arviz(blobs, command, monkeypatch):
     assert json.loads(Path("run/metrics.json").read_text())["r_hat"] > 1
     with pytest.raises(fl.InputError, match="`diagnostics` extra"):
         fl.load_run("run").to_arviz()
+
+
+@pytest.mark.parametrize(
+    ("r_hat", "spread", "warns"), [(1.3, 0.005, False), (1.3, 0.05, True), (2.5, 0.005, True)]
+)
+def test_a_network_s_r_hat_is_excused_only_if_the_chains_move_and_predict_alike(
+    r_hat, spread, warns
+):
+    metrics = {"draws": 50, "r_hat": r_hat, "ess": 9, "log_likelihood_r_hat": 1.0}
+    assert bool(warning(metrics | {"prediction_spread": spread})) == warns

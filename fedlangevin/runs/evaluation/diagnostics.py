@@ -17,6 +17,8 @@ _OF_PARAMETERS, _OF_PREDICTIONS = (1.05, 100), (1.1, 50)
 """The most R-hat and the least ESS. Intervals need more draws than an averaged prediction does."""
 _MOST_SPREAD = 0.02
 """R-hat has no unit, so it also flags differences in log-likelihood too small to matter."""
+_STUCK = 1.5
+"""An R-hat at which the chains' halves hardly overlap, however close they lie."""
 _MOST_HEAT, _MOST_CLIPPED = 2, 0.2
 _FEWEST_DRAWS = 8
 _UNJUDGEABLE = {"r_hat": np.inf, "ess": 1.0}
@@ -60,12 +62,18 @@ def diagnose(stored: Draws) -> dict[str, float]:
     if not (overall := worst_of(mean[..., None])):
         return {}
     each = [worst_of(examples[..., [index]]) for index in range(examples.shape[2])] or [overall]
-    halves = [half.mean(1) for half in np.array_split(mean, 2, 1)]
     typical = {key: float(np.median([one[key] for one in each])) for key in overall}
     return typical | {
         "log_likelihood_r_hat": overall["r_hat"],
-        "log_likelihood_spread": float(np.std(halves, ddof=1)),
+        "log_likelihood_spread": _spread(mean[..., None]),
+        "prediction_spread": _spread(traces["log_likelihood"]),
     }
+
+
+def _spread(values: np.ndarray) -> float:
+    """The standard deviation between the means of the chains' halves, for an average quantity."""
+    halves = np.concatenate([half.mean(1) for half in np.array_split(values, 2, 1)])
+    return float(halves.std(0, ddof=1).mean())
 
 
 def worst_of(values: np.ndarray) -> dict[str, float]:
@@ -142,7 +150,8 @@ def warning(metrics: dict[str, Any]) -> str | None:
         f"R-hat is {r_hat:.2f} (at most {most_r_hat} is good) and the effective sample size is "
         f"{metrics['ess']:.0f} (at least {least_ess})"
     )
-    if r_hat <= most_r_hat and metrics["ess"] >= least_ess:
+    is_immaterial = r_hat < _STUCK and metrics.get("prediction_spread", np.inf) <= _MOST_SPREAD
+    if is_immaterial or (r_hat <= most_r_hat and metrics["ess"] >= least_ess):
         spread = metrics.get("log_likelihood_spread", 0)
         if spread <= _MOST_SPREAD or (metrics["log_likelihood_r_hat"] or np.inf) <= most_r_hat:
             return None
