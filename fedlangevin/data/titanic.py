@@ -18,10 +18,15 @@ _COUNTS = [
 _HELD_OUT = 441
 
 
+def passengers() -> np.ndarray:
+    """A row for each person: the class, whether adult, whether female, and whether they lived."""
+    counts = np.reshape(_COUNTS, (4, 2, 2, 2))
+    return np.repeat(np.array(list(np.ndindex(counts.shape))), counts.flatten(), axis=0)
+
+
 def titanic(seed: int = 0) -> Dataset:
     """An input is the class (0 to 3), whether female, and whether adult."""
-    counts = np.reshape(_COUNTS, (4, 2, 2, 2))
-    people = np.repeat(np.array(list(np.ndindex(counts.shape))), counts.flatten(), axis=0)
+    people = passengers()
     inputs, survived = people[:, [0, 2, 1]].astype(np.float64), people[:, 3]
     train, test = hold_out(len(people), _HELD_OUT / len(people), generator(seed, "test split"))
     encoding = StandardisedEncoding(
