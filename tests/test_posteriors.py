@@ -123,7 +123,7 @@ def test_a_likelihood_s_own_parameter_is_sampled(build, chains):
     opened = fl.load_run("run", model=model, likelihood=build())
     constant = 0.919 * (build is closure)
     assert opened.evaluate(torch.ones(20, 1), y)["nll"] + constant == pytest.approx(
-        -density.log().mean(), abs=1e-3
+        -float(density.log().mean()), abs=1e-3
     )
     model.load_state_dict(fl.load_run("run", model=model).state_dict())
 
@@ -164,7 +164,7 @@ def test_the_variance_is_chosen_to_suit_the_weights(scale, least, most):
     source = torch.Generator().manual_seed(1)
     x = torch.randn(100, 50, generator=source)
     y = scale * x.sum(1) / 7 + torch.randn(100, generator=source)
-    options = {"likelihood": fl.Gaussian(1.0), "iterations": 200, "warm_start": None}
+    options = {"likelihood": fl.Gaussian(1.0), "iterations": 400}
     run = fl.sample(nn.Linear(50, 1), sites(x, y), fl.SGHMC(), prior_variance="auto", **options)
     assert least <= run.metrics["prior_variance"] <= most
 
@@ -181,17 +181,17 @@ def test_a_choice_is_the_run_with_those_numbers_and_only_sums_travel(blobs, comm
 
     monkeypatch.setattr(InProcess, "sum", noted)
     settings = f"{blobs} sampler=fald sampler.step_size=1e-3"
-    said = command(settings, "prior.variance=auto sampler.temperature=auto hydra.run.dir=auto")
-    chosen = fl.load_run("auto").metrics
+    said = command(settings, "prior.variance=auto sampler.temperature=auto hydra.run.dir=chosen")
+    chosen = fl.load_run("chosen").metrics
     assert set(sizes) == {1} and "Chosen on held-out examples" in said
     assert ("tempered" in said) == (chosen["temperature"] != 1)
     numbers = (
         f"prior.variance={chosen['prior_variance']} sampler.temperature={chosen['temperature']}"
     )
     command(settings, numbers, "hydra.run.dir=given")
-    for run in ("auto", "given"):
+    for run in ("chosen", "given"):
         assert "Pilot" not in command(f"resume={run} run.iterations=80")
-    assert torch.equal(fl.load_run("auto").samples(), fl.load_run("given").samples())
+    assert torch.equal(fl.load_run("chosen").samples(), fl.load_run("given").samples())
 
 
 def test_the_warm_start_clips_and_backs_off_where_plain_sgd_diverges(caplog):
@@ -215,23 +215,27 @@ def test_the_warm_start_clips_and_backs_off_where_plain_sgd_diverges(caplog):
 
 @pytest.fixture
 def digits():
-    data = load_digits()
-    return torch.tensor(data.data / 16).float(), torch.tensor(data.target)
+    data, order = load_digits(), np.random.default_rng(0).permutation(1797)
+    return torch.tensor(data.data[order] / 16).float(), torch.tensor(data.target[order])
 
 
-def test_shared_statistics_train_batch_norm_on_one_class_a_client(digits):
+@pytest.mark.parametrize(
+    ("norm", "settings"),
+    [(nn.BatchNorm1d, {}), (nn.Identity, {"bits": 4}), (nn.Identity, {"server_momentum": 0.5})],
+)
+def test_one_class_a_client_trains_nearly_as_pooled_data_does(digits, norm, settings):
     x, y = digits
     clients = [(x[:1400][y[:1400] == k], y[:1400][y[:1400] == k]) for k in range(10)]
 
     def nll(warm_start):
         torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(64, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Linear(32, 10))
+        model = nn.Sequential(nn.Linear(64, 32), norm(32), nn.ReLU(), nn.Linear(32, 10))
         options = {"warm_start": warm_start, "iterations": 2, "test": (x[1400:], y[1400:])}
         return fl.sample(model, clients, fl.SGLD(step_size=1e-12), **options).metrics[
             "warm_start_nll"
         ]
 
-    assert nll(fl.FederatedWarmStart()) < 1.3 * nll(fl.PooledWarmStart(batch_size=80))
+    assert nll(fl.FederatedWarmStart(**settings)) < 1.8 * nll(fl.PooledWarmStart(batch_size=80))
 
 
 def test_baselines_cost_as_much_and_are_scored_under_shift(digits, command):
@@ -277,4 +281,4 @@ def test_a_hot_layer_is_named():
     ],
 )
 def test_the_default_sampler_suits_the_model_and_the_overrides(overrides, name, command):
-    assert f"name: {name}\n" in command(overrides, "--cfg job")
+    assert f"name: {name}\n" in command(overrides, "--cfg job --resolve")

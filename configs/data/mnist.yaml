@@ -10,7 +10,7 @@ sampler:
 run:
   iterations: ${oc.select:tuned.${sampler.name}.iterations,100000}
 warm_start:
-  epochs: ${oc.select:tuned.${sampler.name}.epochs,20}
+  epochs: 20
   learning_rate: 0.03
 tuned:
   others: {step_size: 1.0e-7}
@@ -24,5 +24,4 @@ tuned:
     temperature: 0.1
     prior_variance: 0.3
     p_c: 0.1
-    epochs: 10
     warm_start: {bits: 4, clip: 5.0, local_steps: 10}

@@ -12,7 +12,10 @@ from fedlangevin.samplers.federated import ServerState
 from fedlangevin.samplers.normalisation import estimate_statistics, follow_statistics
 from fedlangevin.samplers.sgd import SGD, Learners
 from fedlangevin.transports.base import Transport
-from fedlangevin.transports.messages import Message
+from fedlangevin.transports.messages import Message, values_of
+
+_OFFSET_GAIN = 0.4
+"""The share of a client's drift that one round moves into the offset of its gradient."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -70,47 +73,64 @@ class LocalSGD(SGD):
 
 @dataclass(kw_only=True)
 class AnchoredLearners(AnchoredChains, Learners):
-    pass
+    offset: Tensor
+    """c^i."""
+    lead: Tensor
+    """u."""
 
 
 @dataclass(kw_only=True)
-class OptimisingCentre(Centre):
-    server_optimizer: torch.optim.Optimizer
+class LeadingCentre(Centre):
+    server_lead: Tensor
 
 
 @dataclass(kw_only=True, eq=False)
 class FrugalLocalSGD(LocalSGD):
-    """A round sends each client's move in `bits` a number, and v stays where it is.
+    """A round sends each client's move in `bits` a number. v stays where it is, and it and an
+    offset c^i to the gradient counter the client's drift, as in `FedSGHMC`.
 
-    The server takes the mean move as a negative gradient, for momentum SGD of its own at rate 1
-    (Hsu, Qi and Brown, 2019).
+    With m the mean move, the server's momentum μ (Hsu, Qi and Brown, 2019) then makes
+    u ← μ(u + m) and x ← x + u. Both sides work that out, so only m travels.
     """
 
     bits: int = 4
     server_momentum: float = 0.0
 
     def client_start(self, potential: Potential, x: Tensor) -> AnchoredLearners:
-        return AnchoredLearners(**vars(super().client_start(potential, x)), anchor=x)
+        learners = super().client_start(potential, x)
+        offset, lead = torch.zeros_like(learners.x), torch.zeros_like(x)
+        return AnchoredLearners(**vars(learners), anchor=x, offset=offset, lead=lead)
+
+    def corrected(self, state: Any, gradient: Tensor) -> Tensor:
+        return gradient.add_(state.offset)
 
     def client_move(self, state: AnchoredLearners, potential: Potential) -> Message:
-        return state.send(self.bits)
+        moved = state.send(self.bits)
+        self.counter_drift(state, values_of(moved))
+        return moved
 
-    def client_follow(self, state: AnchoredLearners, potential: Potential, change: Message) -> None:
-        state.receive(change)
+    def client_follow(self, state: AnchoredLearners, potential: Potential, mean: Message) -> None:
+        state.receive(mean)
+        self.counter_drift(state, -values_of(mean))
+        if self.server_momentum:
+            state.receive(state.lead.add_(values_of(mean)).mul_(self.server_momentum))
 
-    def server_start(self, x: Tensor) -> OptimisingCentre:
-        optimizer = torch.optim.SGD(
-            [x], 1.0, self.server_momentum, nesterov=bool(self.server_momentum)
-        )
-        return OptimisingCentre(
-            statistics=self.plan.statistics,
-            centre=x,
-            announced=x.clone(),
-            server_optimizer=optimizer,
+    def counter_drift(self, state: AnchoredLearners, part: Tensor) -> None:
+        """For either part of a client's drift: its own move, or minus the mean move."""
+        reach = state.optimizer.param_groups[0]["lr"] * self.local_steps
+        state.offset.add_(part, alpha=_OFFSET_GAIN * 2 / (reach * (self.local_steps + 1)))
+        if self.momentum:
+            state.optimizer.state[state.x]["momentum_buffer"].add_(part, alpha=1 / reach)
+
+    def server_start(self, x: Tensor) -> LeadingCentre:
+        return LeadingCentre(
+            statistics=self.plan.statistics, centre=x, announced=x, server_lead=torch.zeros_like(x)
         )
 
     def server_average(self, state: Any, clients: Transport) -> Tensor:
-        state.centre.grad = clients.mean(self.client_move).neg_()
-        state.server_optimizer.step()
-        clients.tell(self.client_follow, state.announce(self.bits))
+        state.centre = state.centre + clients.mean(self.client_move)
+        clients.tell(self.client_follow, mean := state.announce(self.bits))
+        if self.server_momentum:
+            lead = state.server_lead.add_(values_of(mean)).mul_(self.server_momentum)
+            state.centre, state.announced = state.centre + lead, state.announced + lead
         return state.centre

@@ -57,6 +57,7 @@ class SGD(FederatedSampler, MiniBatched):
         training = self.training(state, potential)
         for k in steps:
             gradient, state.loss = training.estimate(state.x, state.batches(k))
+            gradient = self.corrected(state, gradient)
             if self.clip is not None:
                 norms = gradient.norm(dim=2, keepdim=True)
                 if state.longest is None:  # Targets in large units need gradients to match.
@@ -77,6 +78,9 @@ class SGD(FederatedSampler, MiniBatched):
 
     def training(self, state: Learners, potential: Potential) -> Potential:
         return potential.for_training()
+
+    def corrected(self, state: Learners, gradient: Tensor) -> Tensor:
+        return gradient
 
     def server_average(self, state: ServerState, clients: Transport) -> Tensor:
         return clients.mean(self.client_position)

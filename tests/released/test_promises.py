@@ -20,7 +20,9 @@ COSTS = json.loads((FIXTURES / "costs.json").read_text())
 
 def assert_as_released(name, run):
     torch.testing.assert_close(run.samples(), ANSWERS[name], atol=2e-5, rtol=0)
-    assert {key: run.metrics[key] for key in COSTS[name]} == COSTS[name]
+    # To avoid cancellation, a client sends a mean beside each batch-norm variance.
+    costs = COSTS[name] | ({"warm_start_bytes_up": 408} if name == "normalised" else {})
+    assert {key: run.metrics[key] for key in costs} == costs
 
 
 @pytest.mark.parametrize("name", programs.CHAINS)

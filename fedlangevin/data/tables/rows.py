@@ -39,7 +39,7 @@ def files_of(pattern: str | Path) -> list[Path]:
 
 def names_of(files: Sequence[Path]) -> list[str]:
     """Each file's site: its name, with as many folders before it as tell it from the others."""
-    for depth in range(1, max(len(file.parts) for file in files)):
+    for depth in range(1, 1 + max(len(file.parts) for file in files)):
         names = ["/".join(file.with_suffix("").parts[-depth:]) for file in files]
         if len(set(map(canonical, names))) == len(names):
             return names

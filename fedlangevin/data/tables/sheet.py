@@ -94,7 +94,7 @@ def read_sheet(
 def _has_table(rows: Rows, required: Collection[str], columns: Sequence[str] | None) -> bool:
     first = list(itertools.islice(rows.values(), _HEADER_WITHIN))
     if columns is not None:
-        return any(len(cells) == len(columns) for cells in first)
+        return 2 * sum(len(cells) == len(columns) for cells in first) > len(first)
     return any(len(cells) > 1 and set(required) <= set(map(canonical, cells)) for cells in first)
 
 

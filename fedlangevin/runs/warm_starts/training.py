@@ -27,7 +27,6 @@ from fedlangevin.samplers.chain import Chain
 from fedlangevin.samplers.curvature import largest_curvature
 from fedlangevin.samplers.differences import bits_for
 from fedlangevin.samplers.local_sgd import FrugalLocalSGD, LocalSGD
-from fedlangevin.samplers.normalisation import estimate_statistics
 from fedlangevin.samplers.sgd import SGD
 from fedlangevin.samplers.state import Saved
 from fedlangevin.settings import (
@@ -157,11 +156,12 @@ class PooledWarmStart(WarmStart):
         examples = sum(chain.plan.sizes)
         if self.learning_rate != "auto":
             return float(self.learning_rate) / examples
-        plan = chain.plan
-        if not self.pools_data:
-            statistics = estimate_statistics(chain.clients, x, plan.statistics, plan.seed)
-            plan = dataclasses.replace(plan, statistics=statistics)
-        curvature = largest_curvature(chain.clients, plan, x, self.batch_size, self.pools_data)
+        if chain.plan.statistics.numel() and not self.pools_data:
+            # The curvature under frozen statistics is mostly of moves that they then undo.
+            return _MOST_AUTO_RATE / examples
+        curvature = largest_curvature(
+            chain.clients, chain.plan, x, self.batch_size, self.pools_data
+        )
         return min(_MOST_AUTO_RATE / examples, 0.25 / (chain.plan.clients * curvature))
 
 
@@ -183,7 +183,8 @@ class FederatedWarmStart(PooledWarmStart):
 
     def optimiser(self, problem: Problem) -> SGD:
         given = self._of_sgd(problem) | {"local_steps": self.local_steps}
-        if self.learning_rate != "auto" and self.bits == "auto" and not self.server_momentum:
+        is_plain = self.learning_rate != "auto" and not problem.plan.statistics.numel()
+        if is_plain and self.bits == "auto" and not self.server_momentum:
             return LocalSGD(**given)
         bits = bits_for(self.bits, problem.facts["dimension"])
         return FrugalLocalSGD(**given, bits=bits, server_momentum=self.server_momentum)
