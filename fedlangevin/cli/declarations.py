@@ -96,6 +96,8 @@ def by_choice(configs: Path) -> dict[str, dict[str, Kind]]:
 def as_config(configs: Path) -> dict[str, Any]:
     """A section lists the keys of all its choices, since a sweep may set one that few use."""
     config: dict[str, Any] = {"tuned": {"others": {"step_size": None, "batch_size": None}}}
+    # First, since `--resolve` works in place, and the usual choice asks which keys were left open.
+    config |= {"sampler": {"name": "???", "_target_": "???"}, "warm_start": {"name": "???"}}
     for name, entry in declared().items():
         section, _, key = name.rpartition(".")
         value = f"${{default:{section},{key}}}" if section in _BY_CHOICE else entry.default

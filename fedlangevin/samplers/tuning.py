@@ -10,6 +10,7 @@ rounds and ρ the root mean square curvature, 1 − β is at least (hρ)²(K³ �
 Each chain has its own P and h. The optimizer takes their product as its preconditioner.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import reduce
@@ -29,7 +30,9 @@ _WINDOWS, _SHORTEST_WINDOW = 8, 10
 _NEW_P_AFTER = (0, 1, 2, 4)
 """These windows alone send d numbers a client."""
 _FIRST_BATCHES, _POWER_STEPS = 5, 7
-GRADIENTS = _FIRST_BATCHES + (_WINDOWS + 1) * (_POWER_STEPS + 4)
+_NOISE_BATCHES = 10
+"""Most of a fitted network's gradient noise comes from a few examples."""
+GRADIENTS = _FIRST_BATCHES + (_WINDOWS + 1) * (_POWER_STEPS + 2 + _NOISE_BATCHES)
 """About how many iterations' worth of gradients all this takes."""
 _REACH, _HEAT, _FRICTIONS = 0.5, 0.1, (0.01, 0.1)
 _SHARPEST_CLIENT = 5
@@ -62,8 +65,7 @@ def start(x: Tensor) -> dict[str, Any]:
 
 def tune(sampler: Any, state: Any, clients: Transport, done: int) -> None:
     """At the start, and at each round of burn-in. `done` counts the iterations so far."""
-    window = max(_SHORTEST_WINDOW, sampler.length.burn_in // (_WINDOWS + 1))
-    is_due = state.windows < _WINDOWS and done >= (state.windows + 1) * window
+    is_due = state.windows < _WINDOWS and done >= (state.windows + 1) * _window(sampler)
     if not is_due or not (sampler.tunes_itself or sampler.learns_p):
         return
     state.windows += 1
@@ -76,6 +78,10 @@ def tune(sampler: Any, state: Any, clients: Transport, done: int) -> None:
         )
     if sampler.tunes_itself:
         _tune_step(sampler, state, clients)
+
+
+def _window(sampler: Any) -> int:
+    return max(_SHORTEST_WINDOW, sampler.length.burn_in // (_WINDOWS + 1))
 
 
 def _preconditioner(sampler: Any, second_moment: Tensor) -> Tensor:
@@ -112,6 +118,8 @@ def _tune_step(sampler: Any, state: Any, clients: Transport) -> None:
     most_friction = _FRICTIONS[1] if sampler.momentum == "auto" else 1 - sampler.momentum
     h = torch.minimum(_REACH / state.curvature.exp(), most_friction / heat)
     h = h.minimum((most_friction / state.drag).sqrt()) * state.caution * sampler.step_scale
+    # A network that fits its data is flat until the noise has moved it, so early steps are short.
+    h *= 2.0 ** min(0, state.windows - _NEW_P_AFTER[-1])
     if not (h.isfinite() & (h > 0)).all():
         raise InputError(
             "The gradients at the start are not finite or do not change, so no step can be tuned. "
@@ -119,7 +127,10 @@ def _tune_step(sampler: Any, state: Any, clients: Transport) -> None:
         )
     state.beta = sampler.momentum
     if sampler.momentum == "auto":
-        state.beta = 1 - float((h * heat.maximum(h * state.drag)).mean().clamp(*_FRICTIONS))
+        # A chain must settle within a window, or the next one measures too little noise.
+        least = max(_FRICTIONS[0], 4 / _window(sampler))
+        needed = float((h * heat.maximum(h * state.drag)).max())
+        state.beta = 1 - min(max(needed, least), most_friction)
     clients.tell(rescale, h / state.scale, state.beta)
     state.scale = h
 
@@ -156,8 +167,9 @@ def probe(site: Site, scale: Tensor, window: int) -> Tensor:
         at_x, loss = potential.estimate(state.x, batch)
         typical, _ = power_iteration(potential, state.x, batch, at_x, vector, 1, p.sqrt())
         top, _ = power_iteration(potential, state.x, batch, at_x, vector, _POWER_STEPS, p.sqrt())
-        changes = [potential.gradient(state.x, batches(k)).sub_(at_x).square_() for k in (1, 2)]
-    variance = (changes[0].add_(changes[1]) * p).mean(2) / 4
+        others = (potential.gradient(state.x, batches(k + 1)) for k in range(_NOISE_BATCHES))
+        pairs = itertools.pairwise(itertools.chain([at_x], others))
+        variance = torch.stack([((a - b).square_() * p).mean(2) for a, b in pairs]).mean(0) / 2
     loss = torch.zeros_like(variance) if loss is None else loss
     curvatures = [potential.clients * product.norm(dim=2) for product in (top, typical)]
     return torch.stack([*curvatures, variance, loss], 2)
