@@ -15,11 +15,11 @@ tuned:
   psgld: {step_size: 2.0e-8}
   hmc: {iterations: 200}
   fsgld: {step_size: 5.0e-7}
-  # Chosen on the validation split.
+  # Chosen on validation splits.
   fed_sghmc:
     chains: 2
     iterations: 1500
-    temperature: 0.1
+    temperature: 0.01
     prior_variance: 1.0
     p_c: 0.1
     epochs: 100

@@ -108,7 +108,7 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
         root = state.optimizer.state[state.x]["root"]
         freedom = self.plan.dimension + _SLACK
         thermal = math.sqrt(self.temperature * freedom / self.h) / self.plan.clients
-        factor = (thermal / (gradient * root).norm(dim=2, keepdim=True)).clamp_(max=1)
+        factor = (thermal * (gradient * root).square_().sum(2, keepdim=True).rsqrt_()).clamp_(max=1)
         gradient *= factor
         if k >= self.length.burn_in:
             state.clipped = (factor < 1).int() + (0 if state.clipped is None else state.clipped)
