@@ -12,14 +12,14 @@ from torch import Tensor
 from fedlangevin.randomness import derive, generator
 from fedlangevin.samplers.federated import FederatedSampler, ServerState
 from fedlangevin.samplers.laplace import laplace, values_at
-from fedlangevin.samplers.proposals import Proposal, effective_size, pareto_k
+from fedlangevin.samplers.proposals import Proposal, effective_size, pareto_k, pooled_trials
 from fedlangevin.samplers.walkers import WALKERS, Walkers
 from fedlangevin.transports.base import Transport
 from fedlangevin.transports.site import Site, on_clients
 
 log = logging.getLogger(__name__)
 
-_TRIAL_POINTS, _BLOCK_POINTS, _MOST_TRIALS = 4000, 12_000, 6
+_TRIAL_POINTS, _BLOCK_POINTS, _MOST_TRIALS = 4000, 12_000, 14
 _GOOD, _USABLE = 0.7, 0.3
 """Effective draws for each point of a proposal."""
 _WORST_TAIL = 0.7
@@ -62,6 +62,7 @@ class Exact(FederatedSampler):
 
     def server_prepare(self, state: Supply, clients: Transport, x: Tensor) -> None:
         proposal, shares = Proposal.about(*laplace(clients, x[0, 0])), [0.0]
+        trials = []
         for trial in range(_MOST_TRIALS):
             points, values = self.server_propose(clients, proposal, f"trial {trial}", _TRIAL_POINTS)
             weights = (-values - proposal.log_density(points)).softmax(0)
@@ -73,9 +74,10 @@ class Exact(FederatedSampler):
             is_usable = has_light_tail and shares[-1] >= _USABLE
             if is_usable and (shares[-1] >= _GOOD or is_stuck):
                 break
-            if trial and max(shares) * _TRIAL_POINTS < len(points[0]):
+            if trial >= 2 and max(shares) * _TRIAL_POINTS < len(points[0]):
                 break  # Too few points count to learn from.
-            proposal = proposal.refitted(points, weights)
+            trials.append((proposal, points, values))
+            proposal = proposal.refitted(*pooled_trials(trials))
         random = generator(self.seed, "exact start")
         if is_usable:
             first = random.choice(_TRIAL_POINTS, self.chains, p=weights.numpy())

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from fedlangevin.settings import Record
 
-_WIDE_SHARE, _WIDE_SCALE, _WIDE_FREEDOM = 0.06, 1.5, 4
+_WIDE_SHARE, _WIDE_SCALE, _WIDE_FREEDOM = 0.1, 1.5, 4
 """Of each component, for tails that the fit has not seen."""
-_COMPONENTS, _EM_STEPS = 4, 8
+_COMPONENTS, _EM_STEPS, _ENOUGH = 4, 8, 600
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,22 @@ def _fitted(points: Tensor, memberships: Tensor, mean: Tensor, covariance: Tenso
         centres.append(mean.lerp(centre, size / (size + d)))
         roots.append(torch.linalg.cholesky(covariance.lerp(spread, size / (size + 5 + d * d / 4))))
     return Proposal(torch.stack(shares) / sum(shares), torch.stack(centres), torch.stack(roots))
+
+
+def pooled_trials(trials: list[tuple[Proposal, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """All trials' points, weighted against the mean of their proposals (Cornuet et al., 2012).
+
+    Weights that leave too few points to learn from are flattened, so that a fit moves part of the
+    way and does not collapse.
+    """
+    proposals, parts, values = zip(*trials, strict=True)
+    points = torch.cat(parts)
+    densities = torch.stack([proposal.log_density(points) for proposal in proposals])
+    log_weights = -torch.cat(values) - densities.logsumexp(0)
+    for power in (0.85**k for k in range(10)):
+        if effective_size(weights := (power * log_weights).softmax(0)) >= _ENOUGH:
+            break
+    return points, weights
 
 
 def effective_size(weights: Tensor) -> float:

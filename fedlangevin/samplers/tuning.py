@@ -5,7 +5,7 @@
     1 − β = hν/(0.2·T), within [0.01, 0.1]: the batches' noise then adds about a tenth to T
 
 Averaging clients of unlike curvature is a friction that no noise makes up for. With K steps between
-rounds and ρ the root mean square curvature, 1 − β is at least (hρ)²(K³ − K)/8, which bounds h too.
+rounds and ρ the root mean square curvature, 1 − β is at least (hρ)²(K³ − K)/24, which bounds h too.
 
 Each chain has its own P and h. The optimizer takes their product as its preconditioner.
 """
@@ -34,7 +34,7 @@ _NOISE_BATCHES = 10
 """Most of a fitted network's gradient noise comes from a few examples."""
 GRADIENTS = _FIRST_BATCHES + (_WINDOWS + 1) * (_POWER_STEPS + 2 + _NOISE_BATCHES)
 """About how many iterations' worth of gradients all this takes."""
-_REACH, _HEAT, _FRICTIONS = 0.5, 0.1, (0.01, 0.1)
+_REACH, _HEAT, _DRAG, _FRICTIONS = 0.5, 0.1, 1 / 24, (0.01, 0.1)
 _SHARPEST_CLIENT = 5
 """The mean curvature sets the step, unless some client has more than this many times as much."""
 
@@ -109,7 +109,7 @@ def _tune_step(sampler: Any, state: Any, clients: Transport) -> None:
     gap = 1 / sampler.round_rate()
     curvature, variance, drag = (
         v[:, None, None].where(is_sound, math.nan)
-        for v in (curvature, variances.sum(1), typical.square().mean(1) * (gap**3 - gap) / 8)
+        for v in (curvature, variances.sum(1), typical.square().mean(1) * (gap**3 - gap) * _DRAG)
     )
     state.curvature = _blend(state.curvature, curvature.log())
     state.variance, state.drag = _blend(state.variance, variance), _blend(state.drag, drag)

@@ -305,3 +305,11 @@ def test_contraception_has_the_fit_that_nuts_gives(real_data):
     assert table.loc["urban[Y]", ["mean", "std"]].tolist() == pytest.approx([0.73, 0.12], abs=0.012)
     assert table.loc["sd(district)", "mean"] == pytest.approx(0.48, abs=0.012)
     assert run.metrics["ess"] > 4000 and run.metrics["total_rounds"] <= 15
+
+
+def test_a_covariate_that_stands_for_one_site_needs_no_fallback(real_data):
+    """Zurich's cholesterol is always 0, so that term and the sites' spread make a funnel."""
+    formula = "disease ~ age + sex + C(cp) + chol + I(chol == 0) + thalach + oldpeak + (1|site)"
+    run = fl.regress(formula, real_data("tables/heart") / "*.csv", missing=-9)
+    assert not run.metrics["used_hmc"] and run.metrics["total_rounds"] <= 30
+    assert run.metrics["ess"] > 1000
