@@ -211,8 +211,10 @@ class LangevinSampler(Sampler):
     def stable_step_size(self, x: Tensor) -> float:
         """A network that fits all its data is nearly flat, so also look where the noise leads."""
         h = super().stable_step_size(x)
-        precision = self.plan.prior.precision if self.plan.whitening is None else 1.0
-        variance = 1 / (precision + 1 / (2 * h * _LOOK_AHEAD))
+        if self.plan.whitening is not None:
+            # The mean curvature is 1 in every direction, so the bias follows h itself.
+            return min(3 * h, _AUTO_STEP / 2)
+        variance = 1 / (self.plan.prior.precision + 1 / (2 * h * _LOOK_AHEAD))
         noise = self.shared("look ahead").normal_like(0, x)
         return min(h, super().stable_step_size(x + (self.temperature * variance) ** 0.5 * noise))
 
