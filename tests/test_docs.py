@@ -72,7 +72,9 @@ def run_line(words, command):
         command(*words[1:])
     elif words[0] in ("fedlangevin", "scripts/run"):
         iterations = 60 if "hydra.run.dir=outputs/first" in words else 4
-        kept = [word for word in words[1:] if not word.startswith("run.iterations")]
+        kept = [
+            word.replace(" ", "") for word in words[1:] if not word.startswith("run.iterations")
+        ]
         command(*kept, SHORT, f"run.iterations={iterations}")
     else:
         assert (

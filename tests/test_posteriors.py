@@ -281,4 +281,4 @@ def test_a_hot_layer_is_named():
     ],
 )
 def test_the_default_sampler_suits_the_model_and_the_overrides(overrides, name, command):
-    assert f"name: {name}\n" in command(overrides, "--cfg job --resolve")
+    assert f"name: {name}\n" in command(overrides, "--cfg job")

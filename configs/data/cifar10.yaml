@@ -8,6 +8,8 @@ data:
   name: cifar10
   augment: true
 chains: 10
+sampler:
+  temperature: ${oc.select:tuned.${sampler.name}.temperature,1.0}
 run:
   iterations: ${oc.select:tuned.${sampler.name}.iterations,10000}
   thinning: ${fraction:${run.iterations},10}
@@ -20,6 +22,8 @@ tuned:
   sgld: {step_size: 1.0e-7, batch_size: 128}
   psgld: {step_size: 1.0e-9, batch_size: 128}
   sgd: {step_size: 2.0e-7}
+  # Fashion-MNIST's temperature. It has been tried here with LeNet5 only.
+  fed_sghmc: {temperature: 0.2, p_c: 0.1}
   lsd: {iterations: 1000}
   hmc: {iterations: 100}
   federated: {batch_size: 16}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
@@ -51,10 +52,18 @@ def task(composed: DictConfig) -> float | None:
                 folder.rmdir()  # Hydra made it; it is empty after a refusal or a resume.
 
 
+def _with_formula_quoted(argument: str) -> str:
+    """The shell has taken off the user's quotes, and Hydra's grammar has no tilde without them."""
+    key, _, value = argument.partition("=")
+    if key != "data.formula" or "~" not in value or value[0] in "'\"":
+        return argument
+    return f"{key}={QuotedString(value, Quote.double).with_quotes()}"
+
+
 def main() -> None:
     with messages.without_traceback():
         arguments = sys.argv
-        sys.argv = with_stored_config(arguments)
+        sys.argv = with_stored_config(list(map(_with_formula_quoted, arguments)))
         if {"--cfg", "-c"} & set(arguments) and "job" in arguments:
             sys.argv = [*sys.argv, "--resolve"]  # Most defaults depend on the choices.
         try:

@@ -280,7 +280,7 @@ def test_the_command_line_its_report_and_a_resume(command):
     for site, rows in simulated(80).groupby("site"):
         rows[["yes", "x"]].to_csv(f"{'abcd'[site]}.csv", index=False)
     settings = "experiment=regression data.file=*.csv run.iterations=400"
-    said = command(settings, "data.formula='yes~x+(1|site)' hydra.run.dir=run")
+    said = command(settings, "data.formula=yes~x+(1|site) hydra.run.dir=run")
     assert "sd(site)" in said and "odds_ratio" in said
     by_call = fl.regress("yes ~ x + (1|site)", "*.csv", iterations=3100)
     command("resume=run run.iterations=3100")

@@ -17,5 +17,5 @@ template: |
 
   Choices, as GROUP=NAME:
   $APP_CONFIG_GROUPS
-  `fedlangevin --cfg job --resolve` prints every setting, and --hydra-help lists Hydra's own flags.
+  `fedlangevin --cfg job` prints every setting, and --hydra-help lists Hydra's own flags.
   See also fedlangevin-evaluate, fedlangevin-report and fedlangevin-plan.

@@ -52,11 +52,14 @@ def choose_family(design: Design, asked: str | None, answers: list[Any]) -> None
             f"{name!r} has {'one value' if len(classes) < 2 else 'too many values'} for the family "
             f"{family}. {remedy} choose another family."
         )
+    listed = ", ".join(map(repr, classes.values()))
     if family == "categorical" and len(classes) > 2 and (formula.group or formula.offsets):
         raise InputError(
-            "With more than two classes there are no random intercepts or offsets. Give the sites "
-            "fixed effects instead."
+            f"{name!r} has the classes {listed}, and more than two allow no random intercepts or "
+            "offsets. Correct any that is misspelt, or give the sites fixed effects instead."
         )
+    if has_classes:
+        log.info("The classes are %s; the first is the baseline.", listed)
     design.classes = classes if has_classes else {}
     design.family = "binomial" if has_classes and len(classes) == 2 else family
 
