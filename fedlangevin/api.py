@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from fedlangevin.data.dataset import Clients, Divided, Examples
 from fedlangevin.data.encoding import Encoding, as_tensor
-from fedlangevin.data.formulas.agreement import Study
+from fedlangevin.data.formulas.study import Study
 from fedlangevin.data.tables.missing import codes_of
 from fedlangevin.data.tables.rows import Reading
 from fedlangevin.devices import choose_device

@@ -91,6 +91,9 @@ class Settings(Record):
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0:
+                vars(self)[name] = value.item()
         # Through the ancestors, since a subclass that changes a default drops the declaration.
         rules = {
             name: declared.metadata["rule"]

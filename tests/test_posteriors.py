@@ -282,3 +282,15 @@ def test_a_hot_layer_is_named():
 )
 def test_the_default_sampler_suits_the_model_and_the_overrides(overrides, name, command):
     assert f"name: {name}\n" in command(overrides, "--cfg job")
+
+
+def test_a_numpy_number_is_a_number():
+    assert json.dumps(fl.GaussianPrior(np.float32(2)).variance) == "2.0"
+    assert json.dumps(fl.FALD(batch_size=np.int64(3)).batch_size) == "3"
+
+
+def test_targets_in_large_units_are_named_before_sampling(caplog):
+    options = {"likelihood": fl.Gaussian("learned"), "iterations": 2, "warm_start": None}
+    for scale in (1, 1000):
+        fl.sample(nn.Linear(2, 1), sites(X, scale * Y), fl.SGLD(step_size=1e-12), **options)
+        assert ("Standardise the targets" in caplog.text) == (scale > 1)

@@ -13,8 +13,8 @@ import torch
 from fedlangevin.cli.config import Choices
 from fedlangevin.data import arrays, partitions, published
 from fedlangevin.data.dataset import Clients, Dataset, Divided, Share
-from fedlangevin.data.formulas.agreement import Study
 from fedlangevin.data.formulas.sites import warn_of_lookalikes, warn_of_small
+from fedlangevin.data.formulas.study import Study
 from fedlangevin.data.gaussian_clients import gaussian_clients, read_gaussian_clients
 from fedlangevin.data.image_folder import image_folder
 from fedlangevin.data.tables.missing import codes_of

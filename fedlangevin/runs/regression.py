@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from fedlangevin.data.dataset import Share, told
-from fedlangevin.data.formulas.agreement import Study, agree
+from fedlangevin.data.formulas.agreement import agree
 from fedlangevin.data.formulas.design import INTERCEPT
 from fedlangevin.data.formulas.outcomes import FAMILIES
+from fedlangevin.data.formulas.study import Study
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.base import Potential
 from fedlangevin.potentials.coordinates import Coordinates

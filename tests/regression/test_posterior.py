@@ -12,7 +12,7 @@ from scipy import special, stats
 import fedlangevin as fl
 from fedlangevin.cli import evaluate, report
 from fedlangevin.data.dataset import EVERYONE
-from fedlangevin.data.formulas.agreement import Study
+from fedlangevin.data.formulas.study import Study
 from fedlangevin.data.tables.rows import Reading
 from fedlangevin.runs.regression import RegressionTarget
 from fedlangevin.samplers import exact

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 import fedlangevin as fl
 from fedlangevin.data.dataset import EVERYONE
-from fedlangevin.data.formulas.agreement import Study, _merged, _sums, agree
+from fedlangevin.data.formulas.agreement import agree
+from fedlangevin.data.formulas.scales import column_sums, merged
+from fedlangevin.data.formulas.study import Study
 from fedlangevin.data.partitions import natural
 from fedlangevin.data.tables import rows
 from fedlangevin.data.tables.missing import codes_of
@@ -210,6 +212,12 @@ def test_a_long_table_prints_whole():
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=4), st.floats(-1e9, 1e9))
 def test_the_sites_sums_give_the_pooled_moments(sizes, offset):
     parts = [np.random.default_rng(size).normal(offset, 1, (size, 2)) for size in (3, *sizes)]
-    count, mean, gram = _merged(list(map(_sums, parts)))
+    count, mean, gram = merged(list(map(column_sums, parts)))
     np.testing.assert_allclose(gram / (count - 1), np.cov(np.concatenate(parts).T), atol=1e-5)
     np.testing.assert_allclose(mean, np.concatenate(parts).mean(0), atol=1e-5)
+
+
+def test_a_date_is_not_taken_for_a_factor():
+    table = pd.DataFrame({"y": np.arange(60) % 2, "day": pd.date_range("2020", periods=60)})
+    with pytest.raises(fl.InputError, match="60 labels in 60 rows"):
+        columns("y ~ day", table, None)

@@ -3,8 +3,6 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,19 +12,16 @@ import torch
 from fedlangevin.data.dataset import Share, digest
 from fedlangevin.data.formulas import formula as formulas
 from fedlangevin.data.formulas import outcomes
-from fedlangevin.data.formulas.design import INTERCEPT, Cases, Design
+from fedlangevin.data.formulas.design import Cases, Design
+from fedlangevin.data.formulas.scales import agree_on_scales, column_sums, merged
 from fedlangevin.data.formulas.sites import (
-    by_site,
     in_order,
-    open_tables,
-    sources_of,
     warn_of_lookalikes,
     warn_of_small,
 )
-from fedlangevin.data.tables.columns import FEW, IDENTIFIER_NAME, kind_of
+from fedlangevin.data.formulas.study import Study, opened
+from fedlangevin.data.tables.columns import FEW
 from fedlangevin.data.tables.missing import code_sums, warn_of_codes
-from fedlangevin.data.tables.rows import Reading, Rows
-from fedlangevin.data.tables.sheet import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.randomness import derive
 
@@ -34,17 +29,6 @@ log = logging.getLogger(__name__)
 
 MOST_COEFFICIENTS = 2000
 _SLIPS = 0.02
-
-
-@dataclass(frozen=True)
-class Study:
-    formula: str
-    tables: Any
-    site: str | None
-    family: str | None
-    reading: Reading
-    ignore: Sequence[str] = ()
-    """The columns that a dot in the formula leaves out."""
 
 
 class Block(NamedTuple):
@@ -61,7 +45,7 @@ class Block(NamedTuple):
 
 def agree(study: Study, share: Share) -> tuple[Design, Block, list[str]]:
     """The design, this process's data under it, and what a reader of the results should know."""
-    design, parts, spellings = _opened(study, share)
+    design, parts, spellings = opened(study, share)
     _agree_on_kinds(design, parts, share)
     used = formulas.columns_of(design.formula.expressions)
     complete = [cases.where(design.is_complete(cases, used)) for cases in parts]
@@ -83,10 +67,10 @@ def agree(study: Study, share: Share) -> tuple[Design, Block, list[str]]:
     by_site = zip(*(np.split(column, cuts) for column in (matrix, y, trials, offsets)), strict=True)
     digests = [digest(*map(torch.from_numpy, columns)) for columns in by_site]
     sums = share.survey(
-        _sums(matrix) | outcomes.sums(design, y, trials, offsets) | {"digests": digests}
+        column_sums(matrix) | outcomes.sums(design, y, trials, offsets) | {"digests": digests}
     )
     fingerprint = f"{derive(*(one for answer in sums for one in answer['digests'])):016x}"
-    notes += _agree_on_scales(design, sums)
+    notes += agree_on_scales(design, sums)
     outcomes.place(design, sums)
     matrix -= design.centres
     matrix /= design.scales
@@ -98,71 +82,6 @@ def agree(study: Study, share: Share) -> tuple[Design, Block, list[str]]:
         ),
         notes,
     )
-
-
-def _opened(study: Study, share: Share) -> tuple[Design, list[Cases], dict[str, str]]:
-    text, sources = study.formula, sources_of(study.tables)
-    named = formulas.parse(formulas.with_dot_as(text, []))
-    site = named.group or canonical(study.site or "site")
-    if study.site is not None and canonical(study.site) != site:
-        raise InputError(f"Random intercepts are for the sites, so write (1|{study.site}).")
-    required = [name for name in formulas.columns_of(named.expressions) if name != site]
-    is_declared = study.site is not None or named.group is not None
-    tables = open_tables(
-        sources, required + [site] * (is_declared and len(sources) == 1), study.reading, share
-    )
-    if formulas.has_dot(text):
-        left_out = {site, *named.response.columns, *(named.trials.columns if named.trials else ())}
-        text = formulas.with_dot_as(text, _other_columns(tables, left_out, study.ignore, share))
-    design = Design(text, site, asdict(study.reading))
-    parts, spellings = [], dict[str, str]()
-    for name, rows in tables.items():
-        rows.require(set(formulas.columns_of(design.formula.expressions)) - {site})
-        has_column = site in rows.frame.columns
-        cases, written = by_site(
-            rows,
-            name,
-            site
-            if has_column
-            and (is_declared or site in formulas.columns_of(design.formula.expressions))
-            else None,
-        )
-        if len(sources) == 1:
-            block = share.of(len(written))
-            written = dict(list(written.items())[block.start : block.stop])
-            cases = cases.where(pd.Series(cases.sites).isin(written).to_numpy())
-        if again := spellings.keys() & written.keys():
-            raise InputError(f"The site {min(again)!r} is in two tables: give each site one.")
-        parts.append(cases)
-        spellings |= written
-    return design, parts, spellings
-
-
-def _other_columns(
-    tables: dict[str, Rows], used: set[str], ignore: Sequence[str], share: Share
-) -> list[str]:
-    ignored = set(map(canonical, ignore))
-
-    def is_feature(rows: Rows, name: str) -> bool:
-        if IDENTIFIER_NAME.fullmatch(name) or rows.holds_numbers(name):
-            return not IDENTIFIER_NAME.fullmatch(name)
-        return kind_of(rows.cells(name), name) in ("numeric", "categorical")
-
-    found = [
-        [name, name in ignored or name in used or is_feature(rows, name)]
-        for rows in tables.values()
-        for name in rows.frame.columns
-    ]
-    everyone = [entry for answer in share.survey(found) for entry in answer]
-    names = dict.fromkeys(name for name, _ in everyone)
-    if misspelt := ignored - names.keys():
-        raise InputError(f"No table has the column {min(misspelt)!r} to ignore. Correct its name.")
-    features = {name for name, is_one in everyone if is_one}
-    for name in names.keys() - features:
-        log.warning(
-            "Column %r is left out as an identifier or a date. To use it, write a formula.", name
-        )
-    return [name for name in names if name in features - used - ignored]
 
 
 def _agree_on_kinds(design: Design, parts: list[Cases], share: Share) -> None:
@@ -202,7 +121,7 @@ def _labels_and_moments(design: Design, parts: list[Cases], family: str | None) 
             values = np.concatenate(
                 [np.zeros(0), *(design.values(c, expression, part) for c in parts)]
             )
-            moments[expression.key(part)] = _sums(values[:, None])
+            moments[expression.key(part)] = column_sums(values[:, None])
     for expression in (e for e in (formula.response, *formula.factors) if not e.fitted):
         for cases in parts:
             values, column = design.values(cases, expression), expression.column
@@ -251,7 +170,7 @@ def _agree_on_sites(design: Design, by_process: list[list[list[Any]]]) -> list[s
 
 def _agree_on_levels(design: Design, answers: list[dict[str, Any]]) -> None:
     for key in answers[0]["moments"]:
-        count, mean, gram = _merged([answer["moments"][key] for answer in answers])
+        count, mean, gram = merged([answer["moments"][key] for answer in answers])
         design.moments[key] = [float(mean[0]), math.sqrt(gram[0, 0] / max(1, count - 1))]
     for expression in (design.formula.response, *design.formula.factors):
         found = [entry for answer in answers for entry in answer["labels"].get(expression.text, [])]
@@ -263,6 +182,12 @@ def _agree_on_levels(design: Design, answers: list[dict[str, Any]]) -> None:
             continue
         written = dict(pair for _, pairs in reversed(found) for pair in pairs)
         written |= design.sites if expression.column == design.site else {}
+        rows = sum(site[3] for answer in answers for site in answer["sites"])
+        if not expression.is_factor and len(written) > max(FEW, rows / 2):
+            raise InputError(
+                f"{expression.text!r} has {len(written):,} labels in {rows:,} rows, like a date or "
+                f"an identifier. Make it a number, or write C({expression.text}) to keep them."
+            )
         longest = [label for label, _ in max((pairs for _, pairs in found), key=len)]
         has_order = all(is_ordered for is_ordered, _ in found) and len(longest) == len(written)
         labels = longest if has_order else in_order(set(written))
@@ -287,51 +212,3 @@ def _agree_on_levels(design: Design, answers: list[dict[str, Any]]) -> None:
             f"The formula has about {width:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. "
             "Leave out factors with many levels, such as identifiers."
         )
-
-
-def _sums(matrix: np.ndarray) -> dict[str, Any]:
-    mean = matrix.sum(0) / max(1, len(matrix))
-    centred = matrix - mean
-    is_binary = ((matrix == 0) | (matrix == 1)).all(0)
-    return {"count": len(matrix), "mean": mean, "gram": centred.T @ centred, "is_binary": is_binary}
-
-
-def _merged(sums: list[dict[str, Any]]) -> tuple[int, Any, Any]:
-    """The count, the mean, and the sums of squares and products about it."""
-    count = sum(one["count"] for one in sums)
-    mean = sum(one["count"] * one["mean"] for one in sums) / count
-    between = (one["count"] * np.outer(one["mean"] - mean, one["mean"] - mean) for one in sums)
-    return count, mean, sum(one["gram"] for one in sums) + sum(between)
-
-
-def _agree_on_scales(design: Design, sums: list[dict[str, Any]]) -> list[str]:
-    count, mean, gram = _merged(sums)
-    names, std = np.array(design.features), np.sqrt(gram.diagonal() / max(1, count - 1))
-    is_constant, has_intercept = std <= 1e-12 * abs(mean), INTERCEPT in design.features
-    is_binary = np.all([one["is_binary"] for one in sums], 0)
-    design.centres = np.where(has_intercept & (names != INTERCEPT), mean, 0).tolist()
-    design.scales = np.where(
-        is_binary | is_constant, np.maximum(abs(mean) * ~is_binary, 1), std
-    ).tolist()
-    prior_only = "so only the prior tells its coefficient"
-    notes = [
-        f"{str(name)!r} is constant, {prior_only}."
-        for name in names[is_constant & (names != INTERCEPT) & has_intercept]
-    ]
-    notes += [
-        f"{text!r} has one level, and so no coefficient."
-        for text, levels in design.levels.items()
-        if len(levels) == 1
-    ]
-    if len(names) > count:
-        return [
-            *notes,
-            f"There are {len(names)} columns and {count} rows, so the prior matters much.",
-        ]
-    varying = ~is_constant
-    correlations = (gram + np.outer(mean, mean) * count * (not has_intercept))[varying][:, varying]
-    unit = np.sqrt(correlations.diagonal())
-    values, vectors = np.linalg.eigh(correlations / np.outer(unit, unit))
-    if len(tied := names[varying][(abs(vectors[:, values < 1e-9]) > 1e-4).any(1)]):
-        notes.append(f"{', '.join(tied[:20])} are collinear, so only the prior tells them apart.")
-    return notes

@@ -1,5 +1,6 @@
 """Regression."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -10,7 +11,10 @@ from fedlangevin.errors import InputError
 from fedlangevin.potentials.likelihoods.base import Likelihood, Summaries
 from fedlangevin.settings import NULL, POSITIVE, one_of, setting
 
+log = logging.getLogger(__name__)
+
 _INTERVALS = (50, 90, 95)
+_FAR_FROM_ONE = 30
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,16 @@ class Gaussian(Likelihood):
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         normaliser = self._log_std(outputs) + math.log(2 * math.pi) / 2
         return (self._residuals(outputs, targets).square() / 2 + normaliser).sum(1)
+
+    def suited_to(self, outputs: Tensor, targets: Tensor) -> Likelihood:
+        size = float(targets.double().square().mean().sqrt())
+        if isinstance(self.noise_std, str) and not 1 / _FAR_FROM_ONE < size < _FAR_FROM_ONE:
+            log.warning(
+                "The targets are about %.2g in size, but the usual weights, prior and noise are "
+                "for a size of 1. Standardise the targets, unless you chose those to suit.",
+                size,
+            )
+        return self
 
     def check(self, outputs: Tensor, targets: Tensor) -> None:
         if self.noise_std == "predicted" and outputs[0].numel() != 2 * targets[0].numel():
