@@ -16,6 +16,7 @@ from fedlangevin.metrics import total_variation as total_variation
 from fedlangevin.optim import Langevin as Langevin
 from fedlangevin.optim import MomentumLangevin as MomentumLangevin
 from fedlangevin.optim import PreconditionedLangevin as PreconditionedLangevin
+from fedlangevin.potentials.likelihoods import Bernoulli as Bernoulli
 from fedlangevin.potentials.likelihoods import Categorical as Categorical
 from fedlangevin.potentials.likelihoods import Gaussian as Gaussian
 from fedlangevin.potentials.priors import GaussianPrior as GaussianPrior

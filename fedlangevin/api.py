@@ -9,11 +9,9 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, Dataset
 
-from fedlangevin.data.dataset import Clients, Divided, Examples
-from fedlangevin.data.encoding import Encoding, as_tensor
 from fedlangevin.data.formulas.study import Study
+from fedlangevin.data.given import Data, divided
 from fedlangevin.data.tables.missing import codes_of
 from fedlangevin.data.tables.rows import Reading
 from fedlangevin.devices import choose_device
@@ -36,9 +34,6 @@ from fedlangevin.runs.warm_starts.training import FederatedWarmStart
 from fedlangevin.samplers import Exact, FedSGHMC, Sampler, VRFALDStar
 from fedlangevin.settings import DECIMAL, Length
 from fedlangevin.transports.in_process import InProcess
-
-Data = Dataset[Any] | Sequence[Any]
-"""A torch `Dataset` of (input, target) pairs, or one pair of tensors or arrays."""
 
 _FEDERATED = FederatedWarmStart()
 
@@ -70,10 +65,10 @@ def sample(
     Args:
         model: A module, from whose weights all chains start; or a function that builds one, which
             gives each chain its own.
-        clients: One data set for each client. Each is read into memory once.
+        clients: [One data set for each](own-data.md#clients). Each is read into memory once.
         sampler: By default `FedSGHMC()`, which tunes itself; for one linear layer, `VRFALDStar()`.
-        likelihood: `Categorical()` (the default), `Gaussian(noise_std)`, or a function from outputs
-            and targets to each example's negative log-likelihood, whose parameters are sampled.
+        likelihood: `Categorical()` (the default), `Bernoulli()`, `Gaussian(noise_std)`, or a
+            function from outputs and targets to negative log-likelihoods.
         prior: By default `GaussianPrior(1.0)`. `prior_variance=v` is short for `GaussianPrior(v)`.
         warm_start: How the chains reach a mode first; None starts at the model's weights.
         iterations: By default 2,000; for SGHMC 4,000, or 15,000 below 4,096 parameters.
@@ -88,7 +83,7 @@ def sample(
         prior=_prior(prior, prior_variance),
         computing=Computing(engine, precision),
         build=(lambda: model) if isinstance(model, nn.Module) else model,
-        data=_divided(clients, test),
+        data=divided(clients, test),
     )
     home = _home(folder)
     with home.claimed(resume) as record:
@@ -188,30 +183,3 @@ def _prior(prior: GaussianPrior | None, variance: float | str | None) -> Gaussia
     if variance is not None or not isinstance(prior, GaussianPrior):
         raise InputError("Give either prior=GaussianPrior(...) or prior_variance=NUMBER.")
     return prior
-
-
-def _divided(clients: Sequence[Data] | Mapping[Any, Data], test: Data | None) -> Divided:
-    named = clients if isinstance(clients, Mapping) else dict(enumerate(clients))
-    if not named:
-        raise InputError("There are no clients: give one data set for each.")
-    data = Clients.of(
-        [_examples(part, f"Client {name}") for name, part in named.items()], len(named)
-    )
-    encoding, held_out = Encoding.like(data.examples.inputs), {}
-    if test is not None:
-        examples = _examples(test, "The test set")
-        held_out["test"] = Examples(encoding.encode(examples.inputs), examples.targets)
-    return Divided(data, held_out, encoding, None)
-
-
-def _examples(data: Any, source: str) -> Examples:
-    if isinstance(data, Dataset):
-        with seeded_globally(0):  # Its transforms may be random.
-            batches = list(DataLoader(data, batch_size=256))
-        if not batches:
-            raise InputError(f"{source} is empty: leave it out.")
-        is_paired = isinstance(batches[0], list | tuple)
-        data = [torch.cat(part) for part in zip(*batches, strict=True)] if is_paired else None
-    if not isinstance(data, list | tuple) or len(data) != 2:
-        raise InputError(f"{source} must be a pair (inputs, targets), or a Dataset of such pairs.")
-    return Examples(as_tensor(data[0]), as_tensor(data[1])).checked(source)

@@ -148,8 +148,8 @@ def compared(case: Case, seeds: int) -> list[dict[str, Any]]:
     spread = truth[..., -1].mean() * case.has_intercepts
     rows.append({"method": "one round", "rounds": 1} | errors(pooled.one_round(spread), truth))
     langevin = {"sampler": fedlangevin.VRFALDStar(p_c=0.2, whiten=True), "iterations": 5000}
-    runs = [*(("exact", {"seed": seed}) for seed in range(seeds)), ("VR-FALD*", langevin)]
-    for method, options in runs:
+    runs: list[tuple[str, Any]] = [("exact", {"seed": seed}) for seed in range(seeds)]
+    for method, options in [*runs, ("VR-FALD*", langevin)]:
         began = time.perf_counter()
         run = case.fit(**options)
         cost = {"seconds": time.perf_counter() - began, "rounds": run.metrics["total_rounds"]}

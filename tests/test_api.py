@@ -205,7 +205,7 @@ def test_resume_and_the_temporary_folder():
         (nn.Linear(4, 2), lambda x, y: (x * math.nan, y), "Client 0.*NaN"),
         (nn.Linear(4, 2), lambda x, y: (x[:0], y[:0]), "Client 0 has 0 inputs"),
         (nn.Linear(4, 2).requires_grad_(False), lambda x, y: (x, y), "no parameter"),
-        (nn.LSTM(4, 2), lambda x, y: (x, y), "one tensor"),
+        (nn.Sequential(nn.Linear(4, 2), nn.Flatten(0)), lambda x, y: (x, y), "one tensor"),
         (nn.LazyLinear(2), lambda x, y: (x, y), "lazy"),
         (nn.Linear(4, 2).bfloat16(), lambda x, y: (x, y), "float32"),
         (nn.utils.spectral_norm(nn.Linear(4, 2)), lambda x, y: (x, y), "changes its buffer"),

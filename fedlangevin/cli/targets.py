@@ -67,10 +67,7 @@ def build_target(choices: Choices, device: torch.device, share: Share) -> Target
                 "data.augment crops and flips images, and this data has none: turn it off."
             )
         data = data._replace(clients=replace(data.clients, augment=True))
-    model, outputs = (
-        _model_section(choices),
-        len(data.classes or ()) or likelihood.outputs_per_target,
-    )
+    model, outputs = _model_section(choices), likelihood.outputs_for(len(data.classes or ()))
     return NetworkTarget(
         data=data,
         build=lambda: build_model(model, data.encoding.shape, outputs),

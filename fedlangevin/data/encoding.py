@@ -16,6 +16,8 @@ from fedlangevin.errors import InputError, first_line
 
 def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
+        if values.layout != torch.strided or values.is_nested:
+            raise InputError("Sparse and nested tensors cannot be sampled on: make them dense.")
         return values.detach().cpu()
     try:
         array = np.array(values)
@@ -66,7 +68,7 @@ class Encoding:
 
     def blank(self) -> Tensor:
         """One input of zeros."""
-        return torch.from_numpy(np.zeros((1, *self.shape), self.dtype))
+        return torch.zeros((1, *self.shape), dtype=getattr(torch, self.dtype))
 
     def to_json(self) -> dict[str, Any]:
         return {"kind": self.kind, **asdict(self)}

@@ -3,9 +3,10 @@
 from typing import Any
 
 from fedlangevin.data.encoding import DigitsEncoding, Encoding, ImageEncoding, StandardisedEncoding
+from fedlangevin.data.fields import Fields
 from fedlangevin.data.tables.encoding import TableEncoding
 
-_KINDS = (Encoding, ImageEncoding, DigitsEncoding, StandardisedEncoding, TableEncoding)
+_KINDS = (Encoding, ImageEncoding, DigitsEncoding, StandardisedEncoding, TableEncoding, Fields)
 
 
 def from_json(description: dict[str, Any]) -> Encoding:

@@ -76,7 +76,7 @@ class NetworkPotential(Potential):
 
             def outputs(tensors: dict[str, Tensor]) -> Tensor:
                 prepared = self.network.prepare(inputs).double()
-                return torch.func.functional_call(model.module, fixed | tensors, prepared)
+                return model.outputs(fixed | tensors, prepared)
 
             batch = Batch(
                 inputs, targets.expand(len(x), *targets.shape), x.new_ones(len(x), len(inputs))

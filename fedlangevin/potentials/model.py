@@ -3,14 +3,17 @@
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from fedlangevin.data.fields import Fields
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.potentials.layout import Layout
 from fedlangevin.potentials.likelihoods.parameters import LikelihoodParameters
+from fedlangevin.potentials.swapping import Swapper
 from fedlangevin.randomness import seeded_globally
 
 _RUNNING = ("running_mean", "running_var")
@@ -22,10 +25,10 @@ class FlatModel:
     Frozen parameters, and the statistics of a frozen normalisation, stay in the module.
     """
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, fields: Fields | None = None) -> None:
         if any(map(nn.parameter.is_lazy, module.parameters())):
             raise InputError("The model's lazy layers have no shape yet: call it on a batch first.")
-        self.module = copy.deepcopy(module).cpu()
+        self.module, self.fields = copy.deepcopy(module).cpu(), fields
         trainable = {name: p for name, p in self.module.named_parameters() if p.requires_grad}
         if not trainable:
             raise InputError("The model has no parameter with requires_grad=True: unfreeze some.")
@@ -59,6 +62,14 @@ class FlatModel:
     def move_to(self, device: torch.device) -> None:
         self.module.to(device)
         self.named_tensors = self.module.state_dict(keep_vars=True)
+        self.swapper = Swapper(self.module)
+
+    def outputs(self, tensors: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
+        """Of the module with these tensors. It may write to `inputs`."""
+        with self.swapper.holding(tensors):
+            if self.fields is None:
+                return _logits_of(self.module(inputs))
+            return _logits_of(self.fields.feed(self.module, inputs, self.dtype))
 
     def _freeze(self, name: str, norm: _BatchNorm) -> None:
         if not norm.track_running_stats:
@@ -110,7 +121,7 @@ class FlatModel:
         # By identity, so that tied weights get the draw under each of their names.
         drawn = {
             id(self.named_tensors[name]): tensor
-            for name, tensor in self.tensors(x, statistics).items()
+            for name, tensor in self.swapper.as_used(self.tensors(x, statistics)).items()
         }
         return {
             name: drawn.get(id(t), t).detach().cpu().clone()
@@ -156,12 +167,14 @@ class FlatModel:
         try:
             with seeded_globally(0), torch.no_grad():
                 before = torch.get_rng_state()
-                outputs = self.module(inputs.clone())
+                outputs = self.outputs({}, inputs.clone())
                 is_random = not torch.equal(before, torch.get_rng_state())
         except (RuntimeError, IndexError, ValueError, TypeError) as error:
+            form = f"inputs of shape {list(inputs.shape[1:])} and type {inputs.dtype}"
+            if self.fields is not None:
+                form = ", ".join(self.fields.names or [f"{len(self.fields.parts)} inputs"])
             raise InputError(
-                f"The model does not accept inputs of shape {list(inputs.shape[1:])} and type "
-                f"{inputs.dtype} on the CPU ({first_line(error)}). "
+                f"The model does not accept {form} on the CPU ({first_line(error)}). "
                 "Change the model or the data to match."
             ) from error
         finally:
@@ -175,7 +188,13 @@ class FlatModel:
                 )
         if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
             raise InputError(
-                "The model must return one tensor with a row for each example: wrap it in a "
-                "module that does."
+                "The model must return one tensor with a row for each example: by itself, first in "
+                "a tuple, or as `logits`. Wrap it in a module that does."
             )
         return outputs, is_random, (inputs.nbytes + sum(sizes)) // len(inputs)
+
+
+def _logits_of(outputs: Any) -> Any:
+    if isinstance(outputs, Mapping):
+        return outputs.get("logits")
+    return getattr(outputs, "logits", outputs[0] if isinstance(outputs, tuple | list) else outputs)

@@ -1,6 +1,6 @@
 """A model, its likelihood, and the engine that runs them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.data.fields import Fields
 from fedlangevin.data.images import PixelScale
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.models.linear import Linear
@@ -33,15 +34,16 @@ class Network:
         targets: Tensor | None = None,
         *,
         pixels: PixelScale | None = None,
+        fields: Fields | None = None,
         computing: Computing = _AUTOMATIC,
         device: torch.device = _CPU,
     ) -> None:
-        self.model = FlatModel(module)
+        self.model = FlatModel(module, fields)
         self.likelihood, self.pixels = likelihood.placed(self.model.dtype, device), pixels
         self.computing, self.device = computing, device
         # Repeats fill the probe, since batch statistics need more than one example.
         rows = torch.arange(_PROBE_EXAMPLES) % len(inputs)
-        self._keeps_integers = pixels is None and self._takes_integers(inputs, rows)
+        self._keeps_type = pixels is None and self._takes_as_stored(inputs, rows)
         probe_inputs = self.prepare(inputs[rows].cpu())
         self._probe = probe_inputs, None if targets is None else targets[rows].cpu()
         self.probe_outputs, _, _ = self.model.try_on(probe_inputs)
@@ -88,7 +90,7 @@ class Network:
         """Stored inputs as the model takes them."""
         if self.pixels is not None:
             return self.pixels.apply(inputs, self.model.dtype)
-        return inputs if self._keeps_integers else inputs.to(self.model.dtype)
+        return inputs if self._keeps_type else inputs.to(self.model.dtype)
 
     @torch.no_grad()
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
@@ -107,7 +109,10 @@ class Network:
                     parts.append(self.engine.outputs(*shared, groups).flatten(0, 1))
         return torch.cat(parts).cpu().double()
 
-    def _takes_integers(self, inputs: Tensor, rows: Tensor) -> bool:
+    def _takes_as_stored(self, inputs: Tensor, rows: Tensor) -> bool:
+        if self.model.fields is not None:
+            self._try_extremes(inputs, self.model.fields.split(inputs))
+            return True
         if inputs.is_floating_point():
             return False
         try:
@@ -116,10 +121,12 @@ class Network:
             # Counts for a linear layer, unless they are tokens that an embedding lacks.
             if not any(isinstance(layer, nn.Embedding) for layer in self.model.module.modules()):
                 return False
-        values = inputs.reshape(len(inputs), -1).long()
-        extremes = torch.stack([values.amin(1).argmin(), values.amax(1).argmax()])
-        self.model.try_on(inputs[extremes].cpu())
+        self._try_extremes(inputs, [inputs.reshape(len(inputs), -1).long()])
         return True
+
+    def _try_extremes(self, inputs: Tensor, parts: Sequence[Tensor]) -> None:
+        rows = [row for part in parts for row in (part.amin(1).argmin(), part.amax(1).argmax())]
+        self.model.try_on(inputs[torch.stack(rows)].cpu())
 
     @torch.no_grad()
     def _varied_outputs(self) -> Tensor:
@@ -130,8 +137,7 @@ class Network:
         device = next(self.model.module.parameters()).device
         with self.model.evaluating():
             parts = [
-                torch.func.functional_call(
-                    self.model.module,
+                self.model.outputs(
                     self.model.tensors(point.to(device), statistics.to(device)),
                     self._probe[0].to(device, copy=True),
                 )

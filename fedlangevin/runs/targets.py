@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from fedlangevin.data.dataset import Divided, Examples, Share, digest, told
+from fedlangevin.data.fields import fields_of
 from fedlangevin.errors import InputError
 from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.potentials.base import Potential
@@ -17,6 +18,7 @@ from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.potentials.engines.choice import Computing
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.potentials.likelihoods import Likelihood
+from fedlangevin.potentials.likelihoods.categorical import Classifier
 from fedlangevin.potentials.likelihoods.links import count_classes
 from fedlangevin.potentials.network import Network
 from fedlangevin.potentials.priors import GaussianPrior
@@ -105,6 +107,7 @@ class NetworkTarget(Target):
             clients.examples.inputs,
             clients.examples.targets,
             pixels=self.data.encoding.pixels,
+            fields=fields_of(self.data.encoding),
             computing=replace(self.computing, engine=engine or self.computing.engine),
             device=device,
         )
@@ -155,6 +158,8 @@ class NetworkTarget(Target):
 
     def _classes(self, network: Network) -> list[str] | None:
         if not network.likelihood.classifies:
+            if self.data.classes and not isinstance(network.likelihood, Classifier):
+                raise InputError("The targets are text: use a likelihood that classifies.")
             return None
         count = count_classes(network.probe_outputs)
         if self.data.classes is not None and count != len(self.data.classes):

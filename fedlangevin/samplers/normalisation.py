@@ -115,7 +115,5 @@ def _moments(
     with contextlib.ExitStack() as stack, model.evaluating(), contextlib.suppress(_ReachedError):
         for norm in offsets:
             stack.enter_context(norm.register_forward_pre_hook(note))
-        torch.func.functional_call(
-            model.module, model.tensors(x, statistics), inputs.flatten(0, 1).clone()
-        )
+        model.outputs(model.tensors(x, statistics), inputs.flatten(0, 1).clone())
     return moments

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -134,9 +134,13 @@ class Engine:
                 statistics
             )
             losses = self.weighted_nll(self._run(tensors, batch.inputs), batch, parameters)
-            parts = torch.autograd.grad(losses.sum(), leaves, materialize_grads=True)
+            with self._backward_pass(tensors):
+                parts = torch.autograd.grad(losses.sum(), leaves, materialize_grads=True)
         torch._foreach_copy_(list(self.model.parameters.unflatten(out).values()), list(parts))
         return losses.detach()
+
+    def _backward_pass(self, tensors: dict[str, Tensor]) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def _run(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
         rounded = self._in_bfloat16

@@ -1,6 +1,7 @@
 """The fastest engine that gives a model's own answers."""
 
 import logging
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -60,6 +61,8 @@ def choose_engine(
         try:
             engine = _checked(kind, task, targets)
         except Exception as error:  # Tracing and vmap fail in any way the user's code can.
+            if kind is LoopEngine:
+                raise
             reason = f"The {kind.name} engine cannot run this model: {first_line(error)}"
             continue
         if name == "auto" and kind in (VmapEngine, LoopEngine):
@@ -71,13 +74,33 @@ def choose_engine(
 
 def _checked(kind: type[Engine], task: Task, targets: Tensor | None) -> Engine:
     if kind is LoopEngine:
-        return LoopEngine(task)
+        return _differentiable(LoopEngine(task), targets)
+    if task.model.fields is not None and kind is not VmapEngine:
+        raise UnsupportedError("the model takes several tensors")
     if task.is_random:
         raise UnsupportedError("the model draws random numbers, as dropout does")
     engine = kind(task)
     loop = LoopEngine(task)
     with engine.unrounded(), loop.unrounded():
         _compare(engine, loop, targets)
+    return engine
+
+
+def _differentiable(engine: LoopEngine, targets: Tensor | None) -> LoopEngine:
+    """The last resort gets a trial too, so that a failure comes before the long work."""
+    if targets is not None:
+        x, statistics = (tensor[None] for tensor in engine.model.initial)
+        batch = Batch(engine.task.example_inputs[None], targets[None], x.new_ones(1, len(targets)))
+        with warnings.catch_warnings():
+            # Of a re-entrant checkpoint, which would leave its layers out of the gradient.
+            warnings.filterwarnings("error", "None of the inputs have requires_grad")
+            try:
+                engine.gradient(x, statistics, batch)
+            except (RuntimeError, UserWarning) as error:
+                raise InputError(
+                    f"The model has no gradient ({first_line(error)}). If it uses gradient "
+                    "checkpointing, set use_reentrant=False."
+                ) from error
     return engine
 
 

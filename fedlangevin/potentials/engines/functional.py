@@ -1,5 +1,7 @@
 """The engines that call the module itself, and so need to know nothing of its layers."""
 
+from contextlib import AbstractContextManager
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,11 @@ class LoopEngine(Engine):
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
         first = {name: tensor[0] for name, tensor in tensors.items()}
         # A copy, as the module may write to its input and a batch may be used twice.
-        return torch.func.functional_call(self.model.module, first, inputs[0].clone())[None]
+        return self.model.outputs(first, inputs[0].clone())[None]
+
+    def _backward_pass(self, tensors: dict[str, Tensor]) -> AbstractContextManager[None]:
+        """A checkpointed block runs again on the way back."""
+        return self.model.swapper.holding({name: tensor[0] for name, tensor in tensors.items()})
 
     def _differentiate(self, x: Tensor, statistics: Tensor, batch: Batch, out: Tensor) -> Tensor:
         if batch.dropout_seeds is not None:
@@ -37,7 +43,4 @@ class VmapEngine(Engine):
     name = "vmap"
 
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        def one_group(group: dict[str, Tensor], examples: Tensor) -> Tensor:
-            return torch.func.functional_call(self.model.module, group, examples)
-
-        return torch.vmap(one_group)(tensors, inputs.clone())
+        return torch.vmap(self.model.outputs)(tensors, inputs.clone())

@@ -19,8 +19,8 @@ class Likelihood(Settings, ABC):
 
     section = "likelihood"
     name: ClassVar[str] = "custom"
-    classifies: ClassVar[bool] = False
-    """Whether it predicts a probability for each class, and scores class numbers."""
+    classifies = False
+    """Whether each example has one class, and it predicts a probability for each class."""
     closed_form: ClassVar[str | None] = None
     """The name under which engines know the gradient of the class that sets this."""
     built_in: ClassVar[dict[str, type["Likelihood"]]] = {}
@@ -40,10 +40,9 @@ class Likelihood(Settings, ABC):
         """Whether its own parameters may differ between examples, so that one call serves all."""
         return False
 
-    @property
-    def outputs_per_target(self) -> int:
-        """For a built-in model in a regression."""
-        return 1
+    def outputs_for(self, classes: int) -> int:
+        """How many a built-in model needs. A regression has no classes."""
+        return classes or 1
 
     @abstractmethod
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -63,7 +62,8 @@ class Likelihood(Settings, ABC):
         if losses.shape != (len(outputs),):
             raise InputError(
                 f"The likelihood gave shape {list(losses.shape)} for {len(outputs)} examples. "
-                "It must give one negative log-likelihood an example (reduction='none')."
+                "It must give one negative log-likelihood for each example, or for each element of "
+                "the targets (reduction='none'), with no broadcast between outputs and targets."
             )
 
     def summarise(self, outputs: Tensor, targets: Tensor | None) -> Summaries:
@@ -99,3 +99,7 @@ class Likelihood(Settings, ABC):
         ]
         described = {"name": kind.name} | {name: getattr(self, name) for name in names}
         return described | ({"replaced": replaced} if replaced else {})
+
+    def as_it_ran(self, described: dict[str, Any]) -> "Likelihood":
+        """With what `suited_to` found in a stored run, whose `to_json` this is."""
+        return self

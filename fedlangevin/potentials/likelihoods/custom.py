@@ -67,7 +67,10 @@ class Custom(Likelihood):
 
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         targets = targets.to(self.device, self.dtype if targets.is_floating_point() else None)
-        return self.function(outputs.to(self.device, self.dtype), targets).to(outputs)
+        losses = self.function(outputs.to(self.device, self.dtype), targets).to(outputs)
+        # A loss for each of the target's elements, and not for each pair that broadcasting made.
+        is_elementwise = losses.ndim > 1 and losses.shape == targets.shape
+        return losses.flatten(1).sum(1) if is_elementwise else losses
 
     def predicted(self, outputs: Tensor) -> Tensor:
         return outputs if self.link is None else links.LINKS[self.link](outputs)
@@ -119,7 +122,7 @@ def from_json(described: dict[str, Any], given: LikelihoodLike | None = None) ->
     settings = {k: v for k, v in described.items() if k not in ("name", "replaced")}
     if isinstance(given, Likelihood):
         if "target" not in settings:
-            return given
+            return given.as_it_ran(described)
         given = given.nll
     likelihood: Likelihood
     if "target" in settings:

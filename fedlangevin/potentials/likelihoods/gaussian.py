@@ -49,8 +49,7 @@ class Gaussian(Likelihood):
     def takes_parameters_by_row(self) -> bool:
         return type(self) is Gaussian
 
-    @property
-    def outputs_per_target(self) -> int:
+    def outputs_for(self, classes: int) -> int:
         return 2 if self.noise_std == "predicted" else 1
 
     def predicted(self, outputs: Tensor) -> Tensor:

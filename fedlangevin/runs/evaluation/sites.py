@@ -10,6 +10,7 @@ from torch import Tensor
 from fedlangevin.data.dataset import LEAST_COUNT
 from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.potentials.families import Binomial, Normal
+from fedlangevin.potentials.likelihoods.links import count_classes
 from fedlangevin.potentials.regression import Piece, RegressionPotential
 from fedlangevin.randomness import Stream, generator
 from fedlangevin.records import Tensors
@@ -81,7 +82,7 @@ def check_linear_model(site: Site, x: Tensor, seed: int) -> Tensor:
         variances.append(
             [float(part.sum()) for part in noise.reshape(len(inputs), -1)[:, -1].split(sizes)]
         )
-    last = network.output_shape[0] - 1
+    last = count_classes(network.probe_outputs) - 1
     for index, y in enumerate(targets.split(sizes)):
         # A sum over a site's rows is nearly normal.
         random = generator(seed, f"replicates of {potential.local[index]}")

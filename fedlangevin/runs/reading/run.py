@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from fedlangevin.data import encoding
 from fedlangevin.data.dataset import Examples
+from fedlangevin.data.given import numbered
 from fedlangevin.errors import InputError
 from fedlangevin.models import Linear, Logistic
 from fedlangevin.runs.evaluation import diagnostics
@@ -50,8 +50,8 @@ class Run:
         )
 
     def evaluate(self, inputs: Any, targets: Any) -> dict[str, float]:
-        """The model average's scores on labelled data. A label is its position in `classes`."""
-        examples = Examples(self._stored.encode(inputs), encoding.as_tensor(targets)).checked(
+        """The model average's scores. A label is one of `classes`, or its position."""
+        examples = Examples(self._stored.encode(inputs), numbered(targets, self.classes)).checked(
             "The data"
         )
         return self._stored.average(examples.inputs, examples.targets).scores()
@@ -80,17 +80,15 @@ class Run:
         if not isinstance(module, Linear):
             raise InputError("Only model=logistic and model=linear have named coefficients.")
         outputs = self.classes or [f"y{index}" for index in range(module.out_features)]
-        named = outputs[1:] if isinstance(module, Logistic) else outputs
+        are_log_odds = isinstance(module, Logistic) or len(outputs) == module.out_features + 1
+        named = outputs[1:] if are_log_odds else outputs
         if self.config["likelihood"].get("noise_std") == "predicted":
             named = ["mean", "log std"]
         encoding = self._stored.encoding
         features = list(zip(encoding.feature_names, encoding.feature_units, strict=True))
         labels = [(output, *feature) for output in named for feature in features]
         labels += [(output, "(intercept)", math.nan) for output in named]
-        draws, ratio = (
-            self.samples()[..., : len(labels)],
-            "odds_ratio" if isinstance(module, Logistic) else None,
-        )
+        draws, ratio = self.samples()[..., : len(labels)], "odds_ratio" if are_log_odds else None
         table = summarised(draws, labels, level, diagnostics.each_of, ratio, len(labels))
         return table.sort_values("output", kind="stable", ignore_index=True)
 

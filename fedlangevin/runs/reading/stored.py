@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from fedlangevin.data import encoding_kinds as encodings
 from fedlangevin.data.dataset import refuse_not_finite
+from fedlangevin.data.fields import fields_of
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.models import specification
@@ -73,6 +74,7 @@ class StoredPosterior:
             module=self._module if self._module is not None else self._build_module(likelihood),
             likelihood=likelihood,
             pixels=self.encoding.pixels,
+            fields=fields_of(self.encoding),
             computing=Computing(_portable(record["engine"]), record["precision"]),
             device=choose_device(self._device),
         )
@@ -109,7 +111,7 @@ class StoredPosterior:
                 f"This run's model is {', '.join(sorted(foreign))}, which is imported only if you "
                 "ask: pass model=... or trust=True to load_run, or --trust on the command line."
             )
-        outputs = len(self.record["classes"] or ()) or likelihood.outputs_per_target
+        outputs = likelihood.outputs_for(len(self.record["classes"] or ()))
         return specification.build_model(described, self.encoding.shape, outputs)
 
     def encode(self, inputs: Any) -> Tensor:
