@@ -10,4 +10,4 @@ chains: ${oc.select:tuned.${sampler.name}.chains,1}
 sampler:
   temperature: ${oc.select:tuned.${sampler.name}.temperature,1.0}
 tuned:
-  fed_sghmc: {chains: 2, temperature: 0.2, prior_variance: 0.2}
+  fed_sghmc: {chains: 2, iterations: 8000, temperature: 0.2, prior_variance: 0.2}

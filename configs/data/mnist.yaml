@@ -20,8 +20,8 @@ tuned:
   hmc: {iterations: 200}
   fsgld: {step_size: 1.0e-8}
   fed_sghmc:
-    iterations: 8000
-    temperature: 0.1
-    prior_variance: 0.3
+    iterations: 4000
+    temperature: 0.05
+    prior_variance: 0.03
     p_c: 0.1
     warm_start: {bits: 4, clip: 5.0, local_steps: 10}

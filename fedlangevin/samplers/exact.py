@@ -23,6 +23,8 @@ _TRIAL_POINTS, _BLOCK_POINTS, _MOST_TRIALS = 4000, 12_000, 14
 _GOOD, _USABLE = 0.7, 0.3
 """Effective draws for each point of a proposal."""
 _WORST_TAIL = 0.7
+_LEARNABLE = 50
+"""In up to so many dimensions, even a very poor first proposal finds its way."""
 
 
 @dataclass(kw_only=True)
@@ -74,7 +76,7 @@ class Exact(FederatedSampler):
             is_usable = has_light_tail and shares[-1] >= _USABLE
             if is_usable and (shares[-1] >= _GOOD or is_stuck):
                 break
-            if trial >= 2 and max(shares) * _TRIAL_POINTS < len(points[0]):
+            if trial and x.shape[2] > max(_LEARNABLE, max(shares) * _TRIAL_POINTS):
                 break  # Too few points count to learn from.
             trials.append((proposal, points, values))
             proposal = proposal.refitted(*pooled_trials(trials))
