@@ -10,4 +10,5 @@ chains: ${oc.select:tuned.${sampler.name}.chains,1}
 sampler:
   temperature: ${oc.select:tuned.${sampler.name}.temperature,1.0}
 tuned:
-  fed_sghmc: {chains: 2, iterations: 8000, temperature: 0.2, prior_variance: 0.2}
+  # Chosen on the validation split. The longer step runs the outer layers warm.
+  fed_sghmc: {chains: 2, iterations: 12000, temperature: 0.15, prior_variance: 0.2, step_scale: 2.5}

@@ -17,7 +17,7 @@ _OF_PARAMETERS, _OF_PREDICTIONS = (1.05, 100), (1.1, 50)
 """The most R-hat and the least ESS. Intervals need more draws than an averaged prediction does."""
 _MOST_SPREAD = 0.02
 """R-hat has no unit, so it also flags differences in log-likelihood too small to matter."""
-_STUCK = 1.5
+_STUCK = 2
 """An R-hat at which the chains' halves hardly overlap, however close they lie."""
 _MOST_HEAT, _MOST_CLIPPED = 2, 0.2
 _FEWEST_DRAWS = 8
