@@ -7,6 +7,7 @@ from fedlangevin.devices import choose_device, keep_freed_memory
 
 PARTS = {
     "runs": whole_runs.whole_runs,  # First: a child's peak memory starts at its parent's.
+    "regression": whole_runs.regressions,
     "lenet": iterations.lenet,
     "resnet": iterations.resnet,
     "gaussian": iterations.gaussian,

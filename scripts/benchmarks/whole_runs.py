@@ -10,12 +10,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from benchmarks.iterations import images
 from benchmarks.timing import Result
 
 _DEFAULT_LENGTH = 100_000
+_FALD = (
+    "data=arrays model=lenet5 partition=label_skew partition.clients=20 warm_start=none "
+    "sampler=fald sampler.step_size=1e-9"
+)
 
 
 class Cost(NamedTuple):
@@ -49,7 +54,8 @@ def whole_runs(device: torch.device, turns: int) -> Iterator[Result]:
             )
 
         def cost(data: str, *overrides: str) -> Cost:
-            return _cost(folder, f"data.file={folder / data}.npz", f"device={device}", *overrides)
+            where = f"data.file={folder / data}.npz", f"device={device}"
+            return _cost(folder, *_FALD.split(), *where, *overrides)
 
         short, long = (cost("mnist", f"run.iterations={n}") for n in (2000, 20_000))
         few = ("run.iterations=100", "sampler.p_c=0.2", "run.thinning=20")
@@ -72,11 +78,29 @@ def whole_runs(device: torch.device, turns: int) -> Iterator[Result]:
     yield Result("Memory in GB: ResNet-20, CIFAR-10's size", resnet.gigabytes, "≤ 4")
 
 
+def regressions(device: torch.device, turns: int) -> Iterator[Result]:
+    """A logistic regression on ten columns of one CSV file, over 20 sites."""
+    costs, random = [], np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as scratch:
+        for rows in (100_000, 1_000_000):
+            x = random.normal(size=(rows, 10)).round(3)
+            y = x.sum(1) / 3 + random.logistic(size=rows) > 0
+            table = pd.DataFrame(x).add_prefix("x").assign(y=y * 1, site=np.arange(rows) % 20)
+            table.to_csv(file := Path(scratch, "table.csv"), index=False)
+            settings = ["experiment=regression", "data.target=y", "data.client_column=site"]
+            costs.append(_cost(Path(scratch), *settings, f"data.file={file}", f"device={device}"))
+    small, large = costs
+    times = f"{large.sampling:.0f} / {small.sampling:.0f} s"
+    ratio = large.sampling / small.sampling
+    yield Result("Regression's time: 1,000,000 rows / 100,000", ratio, "≤ 12", times)
+    sizes = f"{large.gigabytes:.2f} / {small.gigabytes:.2f} GB"
+    ratio = large.gigabytes / small.gigabytes
+    yield Result("Regression's memory: 1,000,000 rows / 100,000", ratio, detail=sizes)
+
+
 def _cost(scratch: Path, *overrides: str) -> Cost:
     run = Path(tempfile.mkdtemp(dir=scratch))
-    shared = "data=arrays model=lenet5 partition=label_skew partition.clients=20 warm_start=none"
-    sampler = ["sampler=fald", "sampler.step_size=1e-9", f"hydra.run.dir={run}"]
-    command = [sys.executable, "-m", "fedlangevin", *shared.split(), *sampler, *overrides]
+    command = [sys.executable, "-m", "fedlangevin", f"hydra.run.dir={run}", *overrides]
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(command, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
