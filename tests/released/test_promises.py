@@ -18,16 +18,17 @@ ANSWERS = safetensors.torch.load_file(FIXTURES / "answers.safetensors")
 COSTS = json.loads((FIXTURES / "costs.json").read_text())
 
 
-def assert_as_released(name, run):
+def assert_as_released(name, run, **changed):
     torch.testing.assert_close(run.samples(), ANSWERS[name], atol=2e-5, rtol=0)
-    # To avoid cancellation, a client sends a mean beside each batch-norm variance.
-    costs = COSTS[name] | ({"warm_start_bytes_up": 408} if name == "normalised" else {})
+    costs = COSTS[name] | changed
     assert {key: run.metrics[key] for key in costs} == costs
 
 
 @pytest.mark.parametrize("name", programs.CHAINS)
 def test_a_seeded_chain_is_the_released_one(name):
-    assert_as_released(name, programs.chain(name))
+    # To avoid cancellation, a client sends a mean beside each batch-norm variance.
+    changed = {"warm_start_bytes_up": 408} if name == "normalised" else {}
+    assert_as_released(name, programs.chain(name), **changed)
 
 
 @pytest.mark.parametrize("name", [name for name in programs.SAMPLERS if name != "sgd"])
