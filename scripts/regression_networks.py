@@ -1,3 +1,4 @@
+#!/usr/bin/env python
 """FedSGHMC on a small network that predicts its own noise, beside a pooled ensemble and NUTS.
 
 A table's last column is its target. All is standardised, and split 70/10/20. Five clients hold a

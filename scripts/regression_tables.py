@@ -1,3 +1,4 @@
+#!/usr/bin/env python
 """`regress` on real tables, beside pooled NUTS, a one-round approximation and VR-FALD*.
 
 The folder holds heart/*.csv, contraception.csv and mmmec.csv. Needs the `benchmark` extra.
