@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from fedlangevin.data.forms import Collate, Data
 from fedlangevin.data.formulas.study import Study
-from fedlangevin.data.given import Data, divided
+from fedlangevin.data.given import divided
 from fedlangevin.data.tables.missing import codes_of
 from fedlangevin.data.tables.rows import Reading
 from fedlangevin.devices import choose_device
@@ -53,6 +54,7 @@ def sample(
     chains: int = 1,
     seed: int = 0,
     test: Data | None = None,
+    collate_fn: Collate | None = None,
     ensemble: bool = False,
     device: str = "auto",
     engine: str = "auto",
@@ -65,14 +67,16 @@ def sample(
     Args:
         model: A module, from whose weights all chains start; or a function that builds one, which
             gives each chain its own.
-        clients: [One data set for each](own-data.md#clients). Each is read into memory once.
+        clients: [One data set for each](own-data.md#clients).
         sampler: By default `FedSGHMC()`, which tunes itself; for one linear layer, `VRFALDStar()`.
-        likelihood: `Categorical()` (the default), `Bernoulli()`, `Gaussian(noise_std)`, or a
-            function from outputs and targets to negative log-likelihoods.
+        likelihood: `Categorical()` (the default), `Bernoulli()`, `Gaussian(noise_std)`, a
+            function from outputs and targets to negative log-likelihoods, or one from outputs to
+            a `torch.distributions` object.
         prior: By default `GaussianPrior(1.0)`. `prior_variance=v` is short for `GaussianPrior(v)`.
         warm_start: How the chains reach a mode first; None starts at the model's weights.
         iterations: By default 2,000; for SGHMC 4,000, or 15,000 below 4,096 parameters.
         test: Data to score while sampling, for the run's `metrics` and TensorBoard.
+        collate_fn: Makes a batch of examples that differ in length, as for a `DataLoader`.
         ensemble: Also train and score a pooled deep ensemble that costs as much as the run.
         folder: Where the run is kept. By default a temporary folder, which lasts as long as the
             result does.
@@ -83,7 +87,7 @@ def sample(
         prior=_prior(prior, prior_variance),
         computing=Computing(engine, precision),
         build=(lambda: model) if isinstance(model, nn.Module) else model,
-        data=divided(clients, test),
+        data=divided(clients, test, collate_fn),
     )
     home = _home(folder)
     with home.claimed(resume) as record:
@@ -101,7 +105,8 @@ def sample(
         diagnostics.warn_if_unconverged(description.sampler, job.run())
     assert job.problem.model is not None
     module = job.problem.model.original()
-    return Run(StoredPosterior(home, model=module, likelihood=likelihood, device=device))
+    given: dict[str, Any] = {"likelihood": likelihood, "collate_fn": collate_fn}
+    return Run(StoredPosterior(home, model=module, device=device, **given))
 
 
 def regress(

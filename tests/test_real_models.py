@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+import torch.distributions as D
 import torch.nn.functional as F
 from torch import nn
 from torch.testing import assert_close
@@ -158,3 +159,54 @@ def test_one_logit_on_the_command_line(patients, command):
     run = fl.load_run("run")
     assert len(run.classes) == 2 and run.predict("patients.csv").shape == (400, 2)
     assert run.coefficients()["output"].unique().tolist() == run.classes[1:]
+
+
+@pytest.mark.parametrize(
+    ("function", "targets"),
+    [
+        (lambda out: D.Normal(out[:, 0], out[:, 1].exp()), X[:, :1]),
+        (lambda out: D.Poisson(out.exp()), TOKENS[:, :3]),
+        (lambda out: D.MultivariateNormal(out, torch.eye(3) + 1), X[:, :3]),
+    ],
+)
+def test_a_distribution_of_numbers(function, targets):
+    def loss(module):
+        return -function(module(X)).log_prob(targets.squeeze(1).float()).sum()
+
+    run, stepped = assert_steps_as_autograd(nn.Linear(4, 3), X, targets, loss, likelihood=function)
+    law, found, scores = function(stepped(X)), run.uncertainty(X), run.evaluate(X, targets)
+    assert_close((found["mean"].float(), found["std"].float()), (law.mean, law.stddev))
+    assert scores["nll"] == pytest.approx(loss(stepped).item() / 9, abs=1e-5)
+    if isinstance(law, D.Normal):
+        is_inside = (targets[:, 0] - law.mean).abs() < 0.6745 * law.stddev
+        assert scores["coverage_50"] == pytest.approx(is_inside.float().mean().item())
+
+
+@pytest.mark.parametrize(
+    ("function", "labels"),
+    [
+        (lambda out: D.Categorical(logits=2 * out), Y),
+        (lambda out: D.Bernoulli(torch.special.ndtr(out[:, 0])), Y % 2),
+    ],
+)
+def test_a_distribution_of_classes(function, labels):
+    def loss(module):
+        return -function(module(X)).log_prob(labels.float()).sum()
+
+    run, stepped = assert_steps_as_autograd(nn.Linear(4, 3), X, labels, loss, likelihood=function)
+    law = function(stepped(X))
+    assert_close(run.predict(X).float(), law.log_prob(law.enumerate_support()).exp().T)
+    assert len(run.classes) == labels.max() + 1 and "ece" in run.evaluate(X, labels)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda out: D.Normal(out, 1), "Make them match"),
+        (lambda out: D.Poisson(out[:, 0].exp()), "in its support"),
+        (lambda out: D.Normal(out[:, 0], -1 - out[:, 1].abs()), "parameters valid"),
+    ],
+)
+def test_a_distribution_that_does_not_fit_is_refused(function, message):
+    with pytest.raises(fl.InputError, match=message):
+        one_step(nn.Linear(4, 3), [(X, X[:, 0])], likelihood=function)

@@ -46,6 +46,7 @@ COMMAND_SETTINGS: dict[str, tuple[Any, Rule, str]] = {
     "data.examples": (None, COUNT | NULL, "Train on only so many, drawn at random"),
     "data.augment": (False, FLAG, "Random shifts and mirror images; unsuited to digits or text"),
     "data.size": (32, COUNT, "The side to which `images` are resized"),
+    "data.workers": (0, whole_from(0), "Processes that read `images` while the run computes"),
     "data.target": (None, ANYTHING, "The column of a table to predict"),
     "data.formula": (None, ANYTHING, "The model of `experiment=regression`"),
     "data.missing": (None, ANYTHING, "Codes for unknown: `[-9,'?']`, or by column `[-9,{chol:0}]`"),

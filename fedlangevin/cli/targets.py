@@ -70,7 +70,7 @@ def build_target(choices: Choices, device: torch.device, share: Share) -> Target
     model, outputs = _model_section(choices), likelihood.outputs_for(len(data.classes or ()))
     return NetworkTarget(
         data=data,
-        build=lambda: build_model(model, data.encoding.shape, outputs),
+        build=lambda: build_model(model, data.encoding, outputs),
         likelihood=likelihood,
         prior=_prior(**choices.arguments("prior", _prior)),
         computing=choices.build("model", Computing),

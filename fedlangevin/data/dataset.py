@@ -1,4 +1,4 @@
-"""Examples in memory: as they were read, and as the clients hold them."""
+"""Examples: as they were read, and as the clients hold them."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from fedlangevin.data.encoding import Encoding
+from fedlangevin.data.streamed import concatenated, pieces
 from fedlangevin.errors import InputError
 
 LEAST_COUNT = 5
 """A run folder holds no count of a site's people below this, since it could tell of one of them."""
+_HASHED_ROWS = 256
 
 
 def told(counts: list[int]) -> list[int] | None:
@@ -23,8 +25,15 @@ def told(counts: list[int]) -> list[int] | None:
 
 @dataclass(frozen=True)
 class Examples:
-    inputs: Tensor
+    inputs: Any
+    """A tensor, or `Streamed`."""
     targets: Tensor
+    known_fingerprint: str | None = None
+    """Spares a pass over streamed inputs."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Examples"]) -> "Examples":
+        return cls(concatenated([p.inputs for p in parts]), torch.cat([p.targets for p in parts]))
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -37,7 +46,9 @@ class Examples:
 
     def checked(self, source: str) -> "Examples":
         """Refuse what no model could use, and give whole-number targets one type."""
-        rows = [len(part) if part.ndim else 0 for part in (self.inputs, self.targets)]
+        rows = [
+            len(part) if getattr(part, "ndim", 1) else 0 for part in (self.inputs, self.targets)
+        ]
         if rows[0] != rows[1] or not rows[0]:
             raise InputError(
                 f"{source} has {rows[0]} inputs and {rows[1]} targets: it needs one target for "
@@ -46,24 +57,47 @@ class Examples:
         refuse_not_finite(self.inputs, f"{source}: the input")
         refuse_not_finite(self.targets, f"{source}: the target")
         targets = self.targets if self.targets.is_floating_point() else self.targets.long()
-        return Examples(self.inputs.detach(), targets.detach())
+        return Examples(self.inputs, targets)
 
     def fingerprint(self) -> str:
-        return digest(self.inputs, self.targets)
+        if self.known_fingerprint is not None:
+            return self.known_fingerprint
+        hashed = Digest()
+        for index, piece in enumerate(pieces(self.inputs, _HASHED_ROWS)):
+            hashed.add_rows(piece, of=None if index else len(self))
+        return str(hashed.add(self.targets))
 
 
-def refuse_not_finite(values: Tensor, what: str) -> None:
-    if values.is_floating_point() and not values.isfinite().all():
+def refuse_not_finite(values: Any, what: str) -> None:
+    if isinstance(values, Tensor) and values.is_floating_point() and not values.isfinite().all():
         row = int(values.isfinite().logical_not().nonzero()[0, 0])
         raise InputError(f"{what} at index {row} holds NaN or infinity. Fill it in or drop it.")
 
 
+class Digest:
+    def __init__(self) -> None:
+        self._hashed = hashlib.sha256()
+
+    def add(self, *tensors: Tensor) -> "Digest":
+        for tensor in tensors:
+            self._hashed.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
+            self.add_rows(tensor)
+        return self
+
+    def add_rows(self, rows: Tensor, of: int | None = None) -> None:
+        """A tensor piece by piece. The first piece says `of` how many rows it is a part."""
+        if of is not None:
+            self._hashed.update(f"{rows.dtype}{[of, *rows.shape[1:]]}".encode())
+        self._hashed.update(
+            rows.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data
+        )
+
+    def __str__(self) -> str:
+        return self._hashed.hexdigest()[:16]
+
+
 def digest(*tensors: Tensor) -> str:
-    hashed = hashlib.sha256()
-    for tensor in tensors:
-        hashed.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
-        hashed.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-    return hashed.hexdigest()[:16]
+    return str(Digest().add(*tensors))
 
 
 @dataclass(frozen=True)
@@ -120,20 +154,30 @@ class Clients:
     sizes: tuple[int, ...]
     local: range
     augment: bool = False
+    """Whether a batch is drawn anew: by a data set's own transforms, or else by crops and flips."""
+    known_fingerprints: tuple[str | None, ...] = ()
 
     @classmethod
     def of(cls, parts: Sequence[Examples], clients: int, share: Share = EVERYONE) -> "Clients":
         """From this process's clients; the others make only their sizes known."""
-        if len({(part.inputs.shape[1:], part.targets.shape[1:]) for part in parts}) > 1:
-            shapes = sorted({tuple(part.inputs.shape[1:]) for part in parts})
+        shapes = sorted({tuple(getattr(part.inputs, "shape", ())[1:]) for part in parts})
+        if len(shapes) > 1 or len({part.targets.shape[1:] for part in parts}) > 1:
             raise InputError(
                 f"The clients' inputs or targets differ in shape (inputs: {shapes}): "
                 "give every client the same features."
             )
         blocks = share.introduce([len(part) for part in parts])
-        inputs, targets = ([getattr(p, name) for p in parts] for name in ("inputs", "targets"))
-        examples = Examples(torch.cat(inputs), torch.cat(targets))
-        return cls(examples, tuple(size for block in blocks for size in block), share.of(clients))
+        sizes = tuple(size for block in blocks for size in block)
+        known = tuple(part.known_fingerprint for part in parts)
+        return cls(Examples.joined(parts), sizes, share.of(clients), known_fingerprints=known)
+
+    def each(self) -> list[Examples]:
+        """By client."""
+        parts = (
+            part.split(self.local_sizes) for part in (self.examples.inputs, self.examples.targets)
+        )
+        known = self.known_fingerprints or [None] * len(self.local)
+        return [Examples(*client) for client in zip(*parts, known, strict=True)]
 
     @property
     def local_sizes(self) -> tuple[int, ...]:

@@ -16,9 +16,9 @@ from fedlangevin.errors import InputError, first_line
 
 def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
-        if values.layout != torch.strided or values.is_nested:
-            raise InputError("Sparse and nested tensors cannot be sampled on: make them dense.")
-        return values.detach().cpu()
+        if values.is_nested:
+            raise InputError("A nested tensor has no fixed shape: give a list, and a collate_fn.")
+        return values.detach().cpu().to_dense()
     try:
         array = np.array(values)
         array = array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -26,7 +26,10 @@ def as_tensor(values: Any) -> Tensor:
             array = array.astype(np.int64)
         return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Expected an array of numbers ({first_line(error)}).") from error
+        raise InputError(
+            f"Expected an array of numbers ({first_line(error)}). Sequences of unequal length need "
+            "a collate_fn."
+        ) from error
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,17 @@ from typing import Any
 from fedlangevin.data.encoding import DigitsEncoding, Encoding, ImageEncoding, StandardisedEncoding
 from fedlangevin.data.fields import Fields
 from fedlangevin.data.tables.encoding import TableEncoding
+from fedlangevin.data.trees import TreeEncoding
 
-_KINDS = (Encoding, ImageEncoding, DigitsEncoding, StandardisedEncoding, TableEncoding, Fields)
+_KINDS = (
+    Encoding,
+    ImageEncoding,
+    DigitsEncoding,
+    StandardisedEncoding,
+    TableEncoding,
+    Fields,
+    TreeEncoding,
+)
 
 
 def from_json(description: dict[str, Any]) -> Encoding:

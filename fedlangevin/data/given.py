@@ -1,129 +1,166 @@
-"""The clients' data as a Python program holds it."""
+"""The clients' data as a Python program gives it: read into memory, or streamed."""
 
+import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import Subset, TensorDataset
 
 from fedlangevin.data.dataset import Clients, Divided, Examples
 from fedlangevin.data.encoding import Encoding, as_tensor
 from fedlangevin.data.fields import Fields
+from fedlangevin.data.forms import Collate, Collating, Columns, Data, as_part
+from fedlangevin.data.labels import classes_in, numbered
+from fedlangevin.data.loading import Loader, Order, Part
+from fedlangevin.data.streamed import MOST_KEPT_BYTES, PIECE, Streamed
+from fedlangevin.data.survey import Survey, has_own_generator, suited_to_its_collation, survey
+from fedlangevin.data.trees import TreeEncoding, are_equal, is_sparse, joined, tensors_in
 from fedlangevin.errors import InputError, first_line
-from fedlangevin.randomness import seeded_globally
 
-Data = Dataset[Any] | DataLoader[Any] | Sequence[Any] | Mapping[str, Any]
-"""One pair of inputs and targets, a dict with `labels`, or a `Dataset` or `DataLoader` of such."""
+log = logging.getLogger(__name__)
 
-_LABEL_KEYS = ("labels", "label")
 _BATCH = 256
 
 
-def divided(clients: Sequence[Data] | Mapping[Any, Data], test: Data | None) -> Divided:
+def divided(
+    clients: Sequence[Data] | Mapping[Any, Data], test: Data | None, collate_fn: Collate | None
+) -> Divided:
     named = clients if isinstance(clients, Mapping) else dict(enumerate(clients))
     if not named:
         raise InputError("There are no clients: give one data set for each.")
-    sources = [(f"Client {name}", data) for name, data in named.items()]
-    sources += [] if test is None else [("The test set", test)]
-    pairs = [_pair(data, source) for source, data in sources]
-    words = {str(word) for _, targets in pairs if _is_text(targets) for word in np.ravel(targets)}
-    classes = sorted(words) or None
-    fields = next((Fields.of(x) for x, y in pairs if _has_fields(x, y)), None)
-    parts = [
-        Examples(fields.encode(x) if fields else as_tensor(x), numbered(y, classes)).checked(source)
-        for (source, _), (x, y) in zip(sources, pairs, strict=True)
-    ]
-    data = Clients.of(parts[: len(named)], len(named))
-    encoding = Encoding.like(data.examples.inputs)
-    held_out = {}
+    parts = [as_part(data, f"Client {name}", collate_fn) for name, data in named.items()]
+    train = _Reading(_with_one_collation(parts), None)
+    readings = [train]
     if test is not None:
-        held_out["test"] = Examples(encoding.encode(parts[-1].inputs), parts[-1].targets)
-    return Divided(data, held_out, fields or encoding, classes)
+        readings.append(_Reading([as_part(test, "The test set", collate_fn)], train.encoding))
+    classes = classes_in(targets for reading in readings for targets in reading.targets)
+    data = Clients.of(train.examples(classes), len(named))
+    encoding = train.encoding
+    if isinstance(data.examples.inputs, Streamed):
+        data = replace(data, augment=train.loader.is_random)
+    elif not isinstance(encoding, Fields):  # The clients' types may differ, and are now one.
+        encoding = Encoding.like(data.examples.inputs)
+    held_out = {} if test is None else {"test": readings[1].examples(classes, encoding)[0]}
+    return Divided(data, held_out, encoding, classes)
 
 
-def numbered(targets: Any, classes: Sequence[str] | None) -> Tensor:
-    """Labels in text become their positions in `classes`."""
-    if not _is_text(targets):
-        return as_tensor(targets)
-    words, places = np.unique(np.asarray(targets).astype(str), return_inverse=True)
-    if unknown := [str(word) for word in words if word not in (classes or ())]:
-        raise InputError(f"The label {unknown[0]!r} is none of this run's classes: correct it.")
-    numbers = torch.tensor([(classes or []).index(word) for word in words])
-    return numbers[places].view(np.shape(targets))
+class _Reading:
+    """The clients' parts; or the test set's, which follows their `encoding`."""
+
+    def __init__(self, parts: Sequence[Part], encoding: Encoding | None) -> None:
+        self.loader = loader = Loader(parts)
+        self._survey: Survey | None = None
+        is_tree = isinstance(encoding, TreeEncoding) if encoding else _is_tree(loader)
+        if not is_tree and (kept := _kept(loader, stays_random=encoding is None)) is not None:
+            self._inputs, self.targets = [k.inputs for k in kept], [k.targets for k in kept]
+            several = next((k.inputs for k in kept if k.has_fields), None)
+            self.encoding = encoding or _encoding_of(several or kept[0].inputs, bool(several))
+            return
+        first = _first(loader)
+        if is_tree:
+            self.encoding = encoding or TreeEncoding((), "float32", type(first) is tuple)
+        else:
+            self.encoding = encoding or _encoding_of(first, isinstance(first, Mapping | tuple))
+        inputs = Streamed(loader, np.arange(len(loader)), self.encoding)
+        if isinstance(self.encoding, TreeEncoding):
+            inputs = suited_to_its_collation(inputs)
+            self.encoding = replace(self.encoding, is_ragged=bool(inputs.longest))
+        self._survey = survey(inputs)
+        self.targets = self._survey.targets
+        if encoding is None:
+            log.info("The examples are read batch by batch, by %d worker(s).", loader.workers)
+
+    def examples(self, classes: list[str] | None, encoding: Any = None) -> list[Examples]:
+        """For each part."""
+        found = []
+        for index, rows in enumerate(self.loader.rows_by_part()):
+            name, targets = self.loader.parts[index].name, numbered(self.targets[index], classes)
+            if self._survey is None:
+                encoder = encoding or (self.encoding if isinstance(self.encoding, Fields) else None)
+                inputs = (encoder.encode if encoder else as_tensor)(self._inputs[index])
+                found.append(Examples(inputs, targets).checked(name))
+            else:
+                streamed = replace(self._survey.inputs[rows], classes=classes)
+                checked = Examples(streamed, targets).checked(name)
+                known = self._survey.digests[index].add(checked.targets)
+                found.append(replace(checked, known_fingerprint=str(known)))
+        return found
 
 
-def _is_text(targets: Any) -> bool:
-    if isinstance(targets, Tensor):
-        return False
-    are_words = [isinstance(value, str) for value in np.asarray(targets, object).flat]
-    if any(are_words) and not all(are_words):
-        raise InputError("Some labels are text, and others missing or numbers: make them all text.")
-    return any(are_words)
+def _encoding_of(inputs: Any, has_fields: bool) -> Encoding:
+    return Fields.of(inputs) if has_fields else Encoding.like(as_tensor(inputs))
 
 
-def _has_fields(inputs: Any, targets: Any) -> bool:
-    """A list that has an entry for each target is one of examples."""
-    if not isinstance(inputs, tuple | list):
-        return isinstance(inputs, Mapping)
-    count = len(targets)
-    are_columns = all(getattr(part, "shape", ())[:1] == (count,) for part in inputs)
-    return are_columns and (len(inputs) != count or len({part.shape for part in inputs}) > 1)
+def _first(loader: Loader, row: int = 0) -> Any:
+    return loader.read([Order((row,))])[0][0]
 
 
-def _pair(data: Any, source: str) -> tuple[Any, Any]:
-    if hasattr(data, "with_format"):  # Hugging Face's Dataset
-        data = data.with_format("torch")[:]
-    elif isinstance(data, Dataset | DataLoader):
-        data = _read(data, source)
-    if isinstance(data, Mapping) and (key := next((k for k in _LABEL_KEYS if k in data), None)):
-        return {name: values for name, values in data.items() if name != key}, data[key]
-    if not isinstance(data, list | tuple) or len(data) != 2:
-        raise InputError(
-            f"{source} must be a pair (inputs, targets), a dict with `labels`, or a Dataset or "
-            "DataLoader of such."
-        )
-    return data[0], data[1]
+def _has_collate_fn(part: Part) -> bool:
+    return isinstance(part.collate, Collating) and part.collate.function is not None
 
 
-def _read(data: Dataset[Any] | DataLoader[Any], source: str) -> Any:
-    with seeded_globally(0):  # Its transforms may be random.
-        loader = DataLoader(data, _BATCH) if isinstance(data, Dataset) else _whole(data, source)
+def _is_tree(loader: Loader) -> bool:
+    return any(
+        is_sparse(part.collate.inputs)
+        if isinstance(part.collate, Columns)
+        else _has_collate_fn(part) or is_sparse(_first(loader, int(rows[0])))
+        for part, rows in zip(loader.parts, loader.rows_by_part(), strict=True)
+    )
+
+
+def _kept(loader: Loader, stays_random: bool) -> list[Columns] | None:
+    """Each part in memory; or None if they are too large, or are to be drawn anew."""
+    parts = list(zip(loader.parts, loader.rows_by_part(), strict=True))
+    unread = [rows for part, rows in parts if not _is_in_memory(part)]
+    sizes = [len(r) * sum(t.nbytes for t in tensors_in(_first(loader, int(r[0])))) for r in unread]
+    loader.is_random |= bool(unread) and stays_random and has_own_generator(loader)
+    if sum(sizes) > MOST_KEPT_BYTES:
+        return None
+    kept = []
+    for part, rows in parts:
+        if isinstance(part.collate, Columns):
+            kept.append(part.collate)
+            continue
+        orders = [
+            Order(tuple(r.tolist())) for r in np.split(rows, range(_BATCH, len(rows), _BATCH))
+        ]
+        batches = []
+        for batch in loader.each(orders):
+            if loader.is_random and stays_random:
+                return None
+            batches.append(batch)
         try:
-            if not (batches := list(loader)):
-                raise InputError(f"{source} is empty: leave it out.")
-            return _joined(batches)
+            kept.append(Columns(*joined(batches)))
         except (RuntimeError, TypeError) as error:
             raise InputError(
-                f"{source}'s examples do not make a batch ({first_line(error)}). Give tensors, "
-                "padded to one length."
+                f"{part.name}'s examples differ in shape ({first_line(error)}). Give tensors of "
+                "one shape, or a collate_fn that pads them."
             ) from error
+    return kept
 
 
-def _whole(loader: DataLoader[Any], source: str) -> DataLoader[Any]:
-    """The loader's examples, each once: shuffling and `drop_last` must not change the posterior."""
-    rows = None
-    if loader.batch_sampler is None:  # The data set makes its own batches.
-        return loader
-    if not isinstance(loader.dataset, IterableDataset):
-        is_batched = loader.batch_size is None
-        rows = [i for rows in loader.batch_sampler for i in rows] if is_batched else loader.sampler
-        rows = sorted(map(int, rows))
-        if len(set(rows)) < len(rows):
+def _is_in_memory(part: Part) -> bool:
+    dataset = part.dataset
+    while type(dataset) is Subset:
+        dataset = dataset.dataset
+    return isinstance(part.collate, Columns) or type(dataset) is TensorDataset
+
+
+def _with_one_collation(parts: list[Part]) -> list[Part]:
+    """A pooled batch holds several clients' examples, so one `collate_fn` must serve all."""
+    if (lead := next(filter(_has_collate_fn, parts), None)) is None:
+        return parts
+    same = [part._replace(collate=lead.collate) for part in parts]
+    for part, changed in zip(parts, same, strict=True):
+        order = [Order(tuple(range(min(PIECE, len(part.rows)))))]
+        if part.collate != lead.collate and not (
+            _has_collate_fn(part)
+            and are_equal(*(Loader([p._replace(workers=0)]).read(order) for p in (part, changed)))
+        ):
             raise InputError(
-                f"{source}'s sampler repeats examples, which would count them twice. Give its "
-                "Dataset instead."
+                f"{part.name} and {lead.name} make their batches differently. Give all clients one "
+                "collate_fn, and move what differs into their Datasets."
             )
-    return DataLoader(loader.dataset, _BATCH, sampler=rows, collate_fn=loader.collate_fn)
-
-
-def _joined(batches: Sequence[Any]) -> Any:
-    first = batches[0]
-    if isinstance(first, Mapping):
-        return {key: _joined([batch[key] for batch in batches]) for key in first}
-    if not isinstance(first, list | tuple):
-        return torch.cat(list(batches))
-    if isinstance(first[0], str):
-        return [word for batch in batches for word in batch]
-    return tuple(_joined(same) for same in zip(*batches, strict=True))
+    return same

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +12,10 @@ from PIL import Image, ImageOps
 
 from fedlangevin.data.dataset import Dataset, Examples
 from fedlangevin.data.encoding import ImageEncoding
+from fedlangevin.data.forms import Collating, labelled
+from fedlangevin.data.loading import Loader, Part
 from fedlangevin.data.partitions import hold_out
+from fedlangevin.data.streamed import MOST_KEPT_BYTES, Streamed, pieces
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.randomness import generator
 
@@ -20,7 +25,9 @@ _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", 
 _GREY_MODES = {"1", "L", "LA", "I", "I;16", "F"}
 
 
-def image_folder(root: str, size: int = 32, test_fraction: float = 0.2, seed: int = 0) -> Dataset:
+def image_folder(
+    root: str, size: int = 32, test_fraction: float = 0.2, seed: int = 0, workers: int = 0
+) -> Dataset:
     """ROOT/CLASS/*, or ROOT/train/CLASS/* and ROOT/test/CLASS/*. Images become `size` square."""
     base = Path(root)
     is_split = (base / "train").is_dir() and (base / "test").is_dir()
@@ -32,16 +39,17 @@ def image_folder(root: str, size: int = 32, test_fraction: float = 0.2, seed: in
         )
     grey = all(_open(path).mode in _GREY_MODES for path in image_files(training))
     encoding = ImageEncoding((1 if grey else 3, size, size), "uint8")
-    examples = labelled_images(training, classes, encoding.shape)
+    examples = labelled_images(training, classes, encoding.shape, workers)
     if is_split:
-        return Dataset(
-            examples, labelled_images(base / "test", classes, encoding.shape), encoding, classes
-        )
-    train, test = hold_out(len(examples), test_fraction, generator(seed, "test split"))
-    return Dataset(examples[train], examples[test], encoding, classes)
+        test = labelled_images(base / "test", classes, encoding.shape, workers)
+        return Dataset(examples, test, encoding, classes)
+    train, held = hold_out(len(examples), test_fraction, generator(seed, "test split"))
+    return Dataset(examples[train], examples[held], encoding, classes)
 
 
-def labelled_images(root: Path, classes: Sequence[str], shape: Sequence[int]) -> Examples:
+def labelled_images(
+    root: Path, classes: Sequence[str], shape: Sequence[int], workers: int = 0
+) -> Examples:
     paths, labels = [], []
     for folder in _class_folders(root):
         if folder.name not in classes:
@@ -49,7 +57,7 @@ def labelled_images(root: Path, classes: Sequence[str], shape: Sequence[int]) ->
         class_paths = image_files(folder)
         paths += class_paths
         labels += [classes.index(folder.name)] * len(class_paths)
-    return Examples(read_images(paths, shape, root), torch.tensor(labels))
+    return Examples(read_images(paths, shape, root, labels, workers), torch.tensor(labels))
 
 
 def image_files(root: Path) -> list[Path]:
@@ -62,10 +70,33 @@ def image_files(root: Path) -> list[Path]:
     )
 
 
-def read_images(paths: Sequence[Path], shape: Sequence[int], source: Path) -> torch.Tensor:
+def read_images(
+    paths: Sequence[Path],
+    shape: Sequence[int],
+    source: Path,
+    labels: Sequence[int] = (),
+    workers: int = 0,
+) -> Any:
+    """A tensor; or `Streamed`, if that would be large."""
     if not paths:
         raise InputError(f"There are no images in {source}. Check the path.")
-    return torch.from_numpy(np.stack([_pixels(path, shape) for path in paths]))
+    encoding = ImageEncoding(tuple(shape), "uint8")
+    files = _Files([str(path) for path in paths], labels or [0] * len(paths), shape)
+    part = Part(str(source), files, range(len(paths)), Collating(None, labelled), workers)
+    images = Streamed(Loader([part]), np.arange(len(paths)), encoding)
+    if len(paths) * encoding.blank().nbytes > MOST_KEPT_BYTES:
+        return images
+    return torch.cat(list(pieces(images, 256)))
+
+
+@dataclass(frozen=True)
+class _Files:
+    paths: Sequence[str]
+    labels: Sequence[int]
+    shape: Sequence[int]
+
+    def __getitem__(self, index: int) -> tuple[torch.Tensor, int]:
+        return torch.tensor(_pixels(Path(self.paths[index]), self.shape)), self.labels[index]
 
 
 def _class_folders(root: Path) -> list[Path]:

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from fedlangevin.data import arrays, image_folder
 from fedlangevin.data.dataset import Examples, refuse_not_finite
 from fedlangevin.data.encoding import Encoding
@@ -17,7 +15,7 @@ from fedlangevin.data.tables.sheet import canonical, read_sheet
 from fedlangevin.errors import InputError
 
 
-def read_unlabelled(path: Path, encoding: Encoding) -> tuple[Tensor, dict[str, Any]]:
+def read_unlabelled(path: Path, encoding: Encoding) -> tuple[Any, dict[str, Any]]:
     """The inputs, and columns that say which is which."""
     if isinstance(encoding, TableEncoding):
         sheet = read_sheet(path, encoding.columns, encoding.text_encoding)

@@ -2,5 +2,6 @@
 
 from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.models.networks import lenet5, mlp, resnet20
+from fedlangevin.models.pretrained import timm
 
-__all__ = ["Linear", "Logistic", "lenet5", "mlp", "resnet20"]
+__all__ = ["Linear", "Logistic", "lenet5", "mlp", "resnet20", "timm"]

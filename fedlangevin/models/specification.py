@@ -2,15 +2,19 @@
 
 import inspect
 import pkgutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import nn
 
+from fedlangevin.data.encoding import Encoding
 from fedlangevin.errors import InputError, first_line
 
 LINEAR = {"fedlangevin.models.Linear", "fedlangevin.models.Logistic"}
-BUILT_IN = LINEAR | {f"fedlangevin.models.{name}" for name in ("lenet5", "mlp", "resnet20")}
+TIMM = "fedlangevin.models.timm"
+BUILT_IN = (
+    {TIMM} | LINEAR | {f"fedlangevin.models.{name}" for name in ("lenet5", "mlp", "resnet20")}
+)
 _NOT_ARGUMENTS = ("name", "engine", "precision")
 
 
@@ -44,10 +48,12 @@ def build(specification: Any, **offered: Any) -> Any:
         ) from error
 
 
-def build_model(section: Mapping[str, Any], input_shape: Sequence[int], outputs: int) -> nn.Module:
+def build_model(section: Mapping[str, Any], encoding: Encoding, outputs: int) -> nn.Module:
     """The module of a config's `model` section."""
     named = {key: value for key, value in section.items() if key not in _NOT_ARGUMENTS}
-    model = build(named, input_shape=tuple(input_shape), outputs=outputs)
+    if section["_target_"] == TIMM:
+        named |= {"name": section["name"], "pixels": encoding.pixels}
+    model = build(named, input_shape=tuple(encoding.shape), outputs=outputs)
     if not isinstance(model, nn.Module):
         raise InputError(f"model._target_={section['_target_']} must give a torch.nn.Module.")
     return model

@@ -1,5 +1,7 @@
 """From draws to predictions."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from fedlangevin.potentials.network import Network
 class ModelAverage:
     """The running mean of draws' predictions on fixed inputs, in float64."""
 
-    def __init__(self, network: Network, inputs: Tensor, targets: Tensor | None = None) -> None:
+    def __init__(self, network: Network, inputs: Any, targets: Tensor | None = None) -> None:
         self.network, self.inputs = network, inputs
         self.targets = None if targets is None else targets.cpu()
         self.sums: Summaries = {}

@@ -101,7 +101,7 @@ class Potential(ABC):
         """
         raise InputError(
             "sampler=exact and sampler.whiten are for one linear layer, as model=logistic and "
-            "model=linear are. For this model, use sampler=fed_sghmc."
+            "model=linear are, on data in memory. Here, use sampler=fed_sghmc."
         )
 
     def data(self) -> list[Tensor]:

@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from fedlangevin.data.dataset import Examples
+from fedlangevin.data.dataset import Clients, Examples
 
 
 class Batch(NamedTuple):
     """Groups of examples, `[groups, examples, ...]`; each group meets its own parameters."""
 
-    inputs: Tensor
+    inputs: Any
+    """A tensor, or a list with a `Tree` for each group."""
     targets: Tensor
     weights: Tensor
     """Each example's factor in the sum: N_i/n_i, and 0 for the padding of a small client."""
@@ -29,6 +30,7 @@ class Source(ABC):
 
     sizes: tuple[int, ...]
     local: range
+    data: Clients
 
     @abstractmethod
     def batches(self, seed: int, chains: int, size: int) -> Callable[..., Batch]:
@@ -49,5 +51,9 @@ class Source(ABC):
         """Of these rows alone, with which all clients have these sizes."""
 
     @abstractmethod
-    def pooled(self, blocks: Sequence[list[Tensor]]) -> "Source":
+    def of_block(self, block: range) -> "Source":
+        """Of some of this block's clients."""
+
+    @abstractmethod
+    def pooled(self, blocks: Sequence[list[Any]]) -> "Source":
         """As `Potential.pooled`."""

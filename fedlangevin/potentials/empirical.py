@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +68,8 @@ class NetworkPotential(Potential):
 
     def terms(self) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
         model, (inputs, targets) = self.network.model, self.data()
-        if type(model.module) not in (Linear, Logistic, nn.Linear) or self.device.type == "mps":
+        is_linear = type(model.module) in (Linear, Logistic, nn.Linear)
+        if not is_linear or self.device.type == "mps" or not isinstance(inputs, Tensor):
             yield from super().terms()
 
         def loss(inputs: Tensor, targets: Tensor, x: Tensor) -> Tensor:
@@ -89,7 +91,12 @@ class NetworkPotential(Potential):
         for part in zip(inputs.split(_TERM_ROWS), targets.split(_TERM_ROWS), strict=True):
             yield len(part[0]), partial(loss, *part)
 
-    def data(self) -> list[Tensor]:
+    def of_block(self, block: range) -> "NetworkPotential":
+        part = NetworkPotential(self.network, self.source.of_block(block), self.prior)
+        part.statistics = self.statistics
+        return part
+
+    def data(self) -> list[Any]:
         examples = self.source.examples()
         return [examples.inputs, examples.targets]
 

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from fedlangevin.data.fields import Fields
+from fedlangevin.data.trees import Tree
 from fedlangevin.errors import InputError, first_line
+from fedlangevin.potentials.frozen import sharing
 from fedlangevin.potentials.layout import Layout
 from fedlangevin.potentials.likelihoods.parameters import LikelihoodParameters
 from fedlangevin.potentials.swapping import Swapper
@@ -28,7 +30,8 @@ class FlatModel:
     def __init__(self, module: nn.Module, fields: Fields | None = None) -> None:
         if any(map(nn.parameter.is_lazy, module.parameters())):
             raise InputError("The model's lazy layers have no shape yet: call it on a batch first.")
-        self.module, self.fields = copy.deepcopy(module).cpu(), fields
+        sampled = {name for name, p in module.named_parameters() if p.requires_grad}
+        self.module, self.fields = copy.deepcopy(module, sharing(module, sampled)).cpu(), fields
         trainable = {name: p for name, p in self.module.named_parameters() if p.requires_grad}
         if not trainable:
             raise InputError("The model has no parameter with requires_grad=True: unfreeze some.")
@@ -64,12 +67,14 @@ class FlatModel:
         self.named_tensors = self.module.state_dict(keep_vars=True)
         self.swapper = Swapper(self.module)
 
-    def outputs(self, tensors: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
+    def outputs(self, tensors: Mapping[str, Tensor], inputs: Any) -> Tensor:
         """Of the module with these tensors. It may write to `inputs`."""
         with self.swapper.holding(tensors):
+            if isinstance(inputs, Tree):
+                return inputs.rows_of(logits_of(inputs.feed(self.module, self.dtype)))
             if self.fields is None:
-                return _logits_of(self.module(inputs))
-            return _logits_of(self.fields.feed(self.module, inputs, self.dtype))
+                return logits_of(self.module(inputs))
+            return logits_of(self.fields.feed(self.module, inputs, self.dtype))
 
     def _freeze(self, name: str, norm: _BatchNorm) -> None:
         if not norm.track_running_stats:
@@ -83,7 +88,7 @@ class FlatModel:
 
     def original(self) -> nn.Module:
         """A copy of the module, with the sampled parameters trainable again."""
-        module = copy.deepcopy(self.module)
+        module = copy.deepcopy(self.module, sharing(self.module, self.parameters.shapes))
         for name, parameter in module.named_parameters():
             parameter.requires_grad_(name in self.parameters.shapes)
         return module
@@ -94,7 +99,7 @@ class FlatModel:
 
     def with_batch_statistics(self) -> "FlatModel":
         """A copy whose normalisation layers use each batch's own statistics."""
-        training = copy.deepcopy(self)
+        training = copy.deepcopy(self, sharing(self.module, self.parameters.shapes))
         for norm in training.norms.values():
             norm.running_mean = norm.running_var = None
         training.move_to(torch.device("cpu"))
@@ -124,22 +129,31 @@ class FlatModel:
             for name, tensor in self.swapper.as_used(self.tensors(x, statistics)).items()
         }
         return {
-            name: drawn.get(id(t), t).detach().cpu().clone()
+            name: drawn.get(id(t), t).detach().cpu().clone() if isinstance(t, Tensor) else t
             for name, t in self.named_tensors.items()
         }
 
     def fixed_state(self) -> dict[str, Tensor]:
-        """The frozen parameters and the buffers that all draws share."""
+        """The frozen parameters and the buffers that all draws share. Not to be written to."""
         names = self.tensors(*self.initial)
         varying = {id(self.named_tensors[name]) for name in names}
         return {
-            name: t.detach().cpu().clone()
+            name: t.detach().cpu()
             for name, t in self.named_tensors.items()
-            if id(t) not in varying
+            if id(t) not in varying and isinstance(t, Tensor) and t.layout == torch.strided
         }
 
     def load_fixed(self, state: Mapping[str, Tensor]) -> None:
-        self.module.load_state_dict(state, strict=False)
+        """In new memory, since the old may be the user's."""
+        for name in state.keys() & self.named_tensors.keys():
+            held, given = self.named_tensors[name], state[name]
+            if held.shape != given.shape:
+                raise InputError(
+                    f"The model's frozen {name!r} has shape {list(held.shape)}, and the run's "
+                    f"{list(given.shape)}: build the model as before."
+                )
+            if not torch.equal(held, given.to(held)):
+                held.data = given.to(held, copy=True)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -153,30 +167,24 @@ class FlatModel:
             for layer in training:
                 layer.training = True
 
-    def try_on(self, inputs: Tensor) -> tuple[Tensor, bool, int]:
+    def try_on(self, inputs: Any) -> tuple[Tensor, bool, int]:
         """The outputs, whether the model is random, and the bytes of activations an example."""
         sizes: list[int] = []
 
         def measure(layer: nn.Module, _: object, output: object) -> None:
-            if isinstance(output, Tensor):
+            if isinstance(output, Tensor) and output.layout == torch.strided:
                 sizes.append(output.nbytes)
 
         leaves = [layer for layer in self.module.modules() if not any(layer.children())]
         hooks = [layer.register_forward_hook(measure) for layer in leaves]
-        buffers = {name: buffer.clone() for name, buffer in self.module.named_buffers()}
+        buffers = {
+            n: b.clone() for n, b in self.module.named_buffers() if b.layout == torch.strided
+        }
         try:
-            with seeded_globally(0), torch.no_grad():
+            with self.accepting(inputs), seeded_globally(0), torch.no_grad():
                 before = torch.get_rng_state()
                 outputs = self.outputs({}, inputs.clone())
                 is_random = not torch.equal(before, torch.get_rng_state())
-        except (RuntimeError, IndexError, ValueError, TypeError) as error:
-            form = f"inputs of shape {list(inputs.shape[1:])} and type {inputs.dtype}"
-            if self.fields is not None:
-                form = ", ".join(self.fields.names or [f"{len(self.fields.parts)} inputs"])
-            raise InputError(
-                f"The model does not accept {form} on the CPU ({first_line(error)}). "
-                "Change the model or the data to match."
-            ) from error
         finally:
             for hook in hooks:
                 hook.remove()
@@ -186,15 +194,35 @@ class FlatModel:
                     f"The model changes its buffer {name!r} whenever it runs, so it has no fixed "
                     "posterior. Call eval() on that layer."
                 )
-        if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
+        if not isinstance(outputs, Tensor) or outputs.shape[:1] != (len(inputs),):
             raise InputError(
                 "The model must return one tensor with a row for each example: by itself, first in "
                 "a tuple, or as `logits`. Wrap it in a module that does."
             )
         return outputs, is_random, (inputs.nbytes + sum(sizes)) // len(inputs)
 
+    @contextmanager
+    def accepting(self, inputs: Any) -> Iterator[None]:
+        """A failure of the module inside is put down to these inputs."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:  # The module fails in any way that the user's code can.
+            if isinstance(inputs, Tree):
+                names = inputs.content if isinstance(inputs.content, Mapping) else ()
+                form = f"a batch of {', '.join(names) or 'these inputs'}"
+            elif self.fields is not None:
+                form = ", ".join(self.fields.names or [f"{len(self.fields.parts)} inputs"])
+            else:
+                form = f"inputs of shape {list(inputs.shape[1:])} and type {inputs.dtype}"
+            raise InputError(
+                f"The model does not accept {form} ({first_line(error)}). "
+                "Change the model or the data to match."
+            ) from error
 
-def _logits_of(outputs: Any) -> Any:
+
+def logits_of(outputs: Any) -> Any:
     if isinstance(outputs, Mapping):
         return outputs.get("logits")
     return getattr(outputs, "logits", outputs[0] if isinstance(outputs, tuple | list) else outputs)

@@ -1,21 +1,27 @@
 """A model, its likelihood, and the engine that runs them."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from fedlangevin.data.fields import Fields
 from fedlangevin.data.images import PixelScale
+from fedlangevin.data.streamed import Streamed, in_memory, pieces
+from fedlangevin.data.trees import Tree
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.models.linear import Linear
-from fedlangevin.potentials.engines.base import Engine
+from fedlangevin.potentials.engines.base import Engine, Task
 from fedlangevin.potentials.engines.choice import Computing, choose_engine
+from fedlangevin.potentials.engines.functional import LoopEngine
+from fedlangevin.potentials.features import Cut, find_cut
 from fedlangevin.potentials.likelihoods.base import Likelihood
-from fedlangevin.potentials.likelihoods.custom import suited
+from fedlangevin.potentials.likelihoods.custom import of_its_kind, suited
 from fedlangevin.potentials.likelihoods.parameters import LikelihoodParameters
 from fedlangevin.potentials.model import FlatModel
 
@@ -24,13 +30,16 @@ _CPU, _AUTOMATIC = torch.device("cpu"), Computing()
 
 
 class Network:
-    """`inputs` and `targets` are data that the model must fit; a few of them choose the engine."""
+    """`inputs` and `targets` are data that the model must fit; a few of them choose the engine.
+
+    Inputs of no fixed shape need no trial to predict from, and are then None.
+    """
 
     def __init__(
         self,
         module: nn.Module,
         likelihood: Likelihood,
-        inputs: Tensor,
+        inputs: Any,
         targets: Tensor | None = None,
         *,
         pixels: PixelScale | None = None,
@@ -41,14 +50,28 @@ class Network:
         self.model = FlatModel(module, fields)
         self.likelihood, self.pixels = likelihood.placed(self.model.dtype, device), pixels
         self.computing, self.device = computing, device
+        self._keeps_type = False
+        if inputs is None:
+            task = Task(
+                self.model, self.likelihood, None, None, 1, True, computing.precision, device
+            )
+            self.engine: Engine = LoopEngine(task)
+            self.model.move_to(device)
+            return
         # Repeats fill the probe, since batch statistics need more than one example.
         rows = torch.arange(_PROBE_EXAMPLES) % len(inputs)
-        self._keeps_type = pixels is None and self._takes_as_stored(inputs, rows)
-        probe_inputs = self.prepare(inputs[rows].cpu())
-        self._probe = probe_inputs, None if targets is None else targets[rows].cpu()
-        self.probe_outputs, _, _ = self.model.try_on(probe_inputs)
-        self.output_shape = self.probe_outputs.shape[1:]
+        few = in_memory(inputs[rows]).cpu()
+        tried = list(inputs.hardest_batches()) if isinstance(inputs, Streamed) else [inputs]
+        if isinstance(few, Tree):
+            for batch in tried:
+                self.model.try_on(batch)
+        elif pixels is None:
+            self._keeps_type = self._takes_as_stored(few, tried)
+        self._probe = self.prepare(few), None if targets is None else targets[rows].cpu()
+        self.probe_outputs, _, _ = self.model.try_on(self._probe[0])
         if targets is not None:
+            with _blaming_the_likelihood():
+                self.likelihood = of_its_kind(self.likelihood, self.probe_outputs)
             self.check_targets(targets)
             self.suit_likelihood(targets)
             with _blaming_the_likelihood():
@@ -74,9 +97,44 @@ class Network:
         with _blaming_the_likelihood():
             self.likelihood = suited(self.likelihood, self._varied_outputs(), targets.cpu())
 
-    def check_targets(self, targets: Tensor) -> None:
+    def check_targets(self, targets: Tensor, outputs: Tensor | None = None) -> None:
+        outputs = self.probe_outputs if outputs is None else outputs
         with _blaming_the_likelihood():
-            self.likelihood.check(self.probe_outputs[: len(targets)], targets.cpu())
+            self.likelihood.check(outputs[: len(targets)], targets.cpu())
+
+    def check(self, inputs: Any, targets: Tensor | None) -> None:
+        """Refuse other examples than those that it was built on, if they do not fit."""
+        outputs = None
+        if isinstance(inputs, Streamed | Tree):
+            for batch in inputs.hardest_batches() if isinstance(inputs, Streamed) else [inputs]:
+                with self.model.accepting(batch):
+                    outputs = self.outputs(*self.model.initial, batch).to(self.model.dtype)
+        if targets is not None:
+            self.check_targets(targets, outputs)
+
+    def cut(self, inputs: Any, examples: int) -> Cut | None:
+        """If frozen layers come first, and their features of so many examples can be kept."""
+        few = inputs if isinstance(inputs, Tree) else in_memory(inputs[:_PROBE_EXAMPLES])
+        with self.engine.one_pass:
+            cut = find_cut(self.model, self.prepare(few.to(self.device)))
+        return cut if cut is not None and cut.fits(examples) else None
+
+    def features(self, cut: Cut, inputs: Any) -> Tensor:
+        with self.engine.one_pass:
+            return cut.features(inputs, lambda piece: self.prepare(piece.to(self.device)))
+
+    def after(self, cut: Cut, targets: Tensor | None, computing: Computing) -> "Network":
+        """The same parameters and likelihood, with features as the inputs."""
+        tail, rows = copy.copy(self), torch.arange(_PROBE_EXAMPLES)
+        vars(tail).pop("training_engine", None)
+        tail.model, tail.pixels, tail.computing = FlatModel(cut.tail), None, computing
+        tail.model.sample_also(self.model.of_likelihood)
+        targets = None if targets is None else targets[rows % len(targets)].cpu()
+        tail._probe, tail._keeps_type = (cut.like[rows % len(cut.like)].cpu(), targets), True
+        tail.engine = choose_engine(
+            computing, tail.model, self.likelihood, tail._probe, self.device
+        )
+        return tail
 
     @contextmanager
     def likelihood_at(self, x: Tensor) -> Iterator[Likelihood]:
@@ -86,21 +144,26 @@ class Network:
         with torch.no_grad(), learned.at(values):
             yield self.likelihood
 
-    def prepare(self, inputs: Tensor) -> Tensor:
-        """Stored inputs as the model takes them."""
+    def prepare(self, inputs: Any) -> Any:
+        """A batch of stored inputs as the model takes it."""
+        if isinstance(inputs, Tree):
+            return inputs
         if self.pixels is not None:
             return self.pixels.apply(inputs, self.model.dtype)
         return inputs if self._keeps_type else inputs.to(self.model.dtype)
 
     @torch.no_grad()
-    def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
+    def outputs(self, x: Tensor, statistics: Tensor, inputs: Any) -> Tensor:
         """One draw's outputs for all the inputs, in float64 on the host."""
         # Copies, since a matrix product's rounding can depend on where its operands lie in memory.
         x, statistics = x.to(self.device, copy=True), statistics.to(self.device, copy=True)
         piece = self.engine.piece
         parts = []
-        for chunk in inputs.split(piece * self.engine.capacity(piece)):
+        for chunk in pieces(inputs, piece * self.engine.capacity(piece)):
             prepared = self.prepare(chunk.to(self.device))
+            if isinstance(prepared, Tree):
+                parts.append(self.engine.outputs(x[None], statistics[None], [prepared])[0])
+                continue
             even = len(chunk) // piece * piece
             for part, width in ((prepared[:even], piece), (prepared[even:], len(chunk) - even)):
                 if len(part):
@@ -109,19 +172,21 @@ class Network:
                     parts.append(self.engine.outputs(*shared, groups).flatten(0, 1))
         return torch.cat(parts).cpu().double()
 
-    def _takes_as_stored(self, inputs: Tensor, rows: Tensor) -> bool:
+    def _takes_as_stored(self, few: Tensor, tried: Sequence[Tensor]) -> bool:
         if self.model.fields is not None:
-            self._try_extremes(inputs, self.model.fields.split(inputs))
+            for inputs in tried:
+                self._try_extremes(inputs, self.model.fields.split(inputs))
             return True
-        if inputs.is_floating_point():
+        if few.is_floating_point():
             return False
         try:
-            self.model.try_on(inputs[rows].cpu())
+            self.model.try_on(few)
         except InputError:
             # Counts for a linear layer, unless they are tokens that an embedding lacks.
             if not any(isinstance(layer, nn.Embedding) for layer in self.model.module.modules()):
                 return False
-        self._try_extremes(inputs, [inputs.reshape(len(inputs), -1).long()])
+        for inputs in tried:
+            self._try_extremes(inputs, [inputs.reshape(len(inputs), -1).long()])
         return True
 
     def _try_extremes(self, inputs: Tensor, parts: Sequence[Tensor]) -> None:
@@ -139,7 +204,7 @@ class Network:
             parts = [
                 self.model.outputs(
                     self.model.tensors(point.to(device), statistics.to(device)),
-                    self._probe[0].to(device, copy=True),
+                    self._probe[0].to(device).clone(),
                 )
                 for point in points
             ]

@@ -1,6 +1,7 @@
 """Mini-batches for all chains and clients at once."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,7 +36,7 @@ class Subsets:
     def __init__(
         self,
         data: Clients,
-        fetch: Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]],
+        fetch: Callable[[Tensor, Tensor | None, Tensor], tuple[Any, Tensor]],
         weights_like: Tensor,
         *,
         seed: int,
@@ -58,12 +59,15 @@ class Subsets:
         self._weights = torch.from_numpy(np.tile(weights, (chains, 1))).to(weights_like)
         self._block = -1
 
-    def __call__(self, iteration: int, clients: Tensor | None = None) -> Batch:
+    def choice(self, iteration: int) -> tuple[Tensor, Tensor | None, Tensor]:
+        """The rows, the numbers that augment them, and their weights."""
         block, row = divmod(iteration, _BLOCK)
         if block != self._block:
             self._draw(block)
-        rows, weights = self._rows[row], self._weights
-        crops = None if self._crops is None else self._crops[row]
+        return self._rows[row], None if self._crops is None else self._crops[row], self._weights
+
+    def __call__(self, iteration: int, clients: Tensor | None = None) -> Batch:
+        rows, crops, weights = self.choice(iteration)
         seeds = None
         if self._dropout_stream is not None:
             seeds = self._dropout_stream.words(iteration, self._chains).T.flatten()
@@ -73,7 +77,7 @@ class Subsets:
             crops = None if crops is None else crops[groups]
             if seeds is not None:
                 seeds = self._visit_dropout_stream.words(iteration, self._chains)[0]
-        return Batch(*self._fetch(rows, crops), weights, seeds)
+        return Batch(*self._fetch(rows, crops, weights), weights, seeds)
 
     def _draw(self, block: int) -> None:
         shape = (_BLOCK * self._chains, self._width)

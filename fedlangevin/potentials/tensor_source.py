@@ -1,9 +1,10 @@
 """The fast source of batches: all of a block's examples, as tensors on the device."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,42 +23,51 @@ _CACHED_BYTES = 2**22
 
 class TensorSource(Source):
     def __init__(self, data: Clients, network: Network) -> None:
-        self._data, self._network = data.to(network.device), network
+        self.data, self._network = data.to(network.device), network
         self.sizes, self.local = data.sizes, data.local
         self._cached_chunks: dict[int, list[tuple[Tensor, Batch]]] = {}
 
-    def batches(self, seed: int, chains: int, size: int) -> Subsets:
+    def batches(self, seed: int, chains: int, size: int) -> Callable[..., Batch]:
+        return self._subsets(seed, chains, size)
+
+    def _subsets(self, seed: int, chains: int, size: int) -> Subsets:
         network = self._network
         like = torch.zeros(0, dtype=network.model.dtype, device=network.device)
         dropout = network.engine.is_random
         return Subsets(
-            self._data, self._fetch, like, seed=seed, chains=chains, size=size, dropout=dropout
+            self.data, self._fetch, like, seed=seed, chains=chains, size=size, dropout=dropout
         )
 
     def chunks(self, chains: int, seed: int | None) -> Iterable[tuple[Tensor, Batch]]:
-        is_random = seed is not None and (self._data.augment or self._network.engine.is_random)
-        if is_random or chains * self._data.examples.inputs.nbytes > _CACHED_BYTES:
+        is_random = seed is not None and (self.data.augment or self._network.engine.is_random)
+        if is_random or chains * self.data.examples.inputs.nbytes > _CACHED_BYTES:
             return self._chunks(chains, seed)
         if chains not in self._cached_chunks:
             self._cached_chunks[chains] = list(self._chunks(chains, None))
         return self._cached_chunks[chains]
 
     def examples(self, rows: np.ndarray | slice = slice(None)) -> Examples:
-        return self._data.examples[rows]
+        return self.data.examples[rows]
 
     def only(self, rows: np.ndarray, sizes: tuple[int, ...]) -> "TensorSource":
-        data = replace(self._data, examples=self.examples(rows), sizes=sizes)
-        return TensorSource(data, self._network)
+        data = replace(self.data, examples=self.examples(rows), sizes=sizes)
+        return type(self)(data, self._network)
 
-    def pooled(self, blocks: Sequence[list[Tensor]]) -> "TensorSource":
-        examples = self._data.examples
+    def of_block(self, block: range) -> "TensorSource":
+        first, stop = (sum(self.sizes[self.local.start : end]) for end in (block.start, block.stop))
+        data = replace(self.data, examples=self.examples(slice(first, stop)), local=block)
+        known = data.known_fingerprints[block.start - self.local.start :][: len(block)]
+        return type(self)(replace(data, known_fingerprints=known), self._network)
+
+    def pooled(self, blocks: Sequence[list[Any]]) -> "TensorSource":
+        examples = self.data.examples
         if blocks:
-            examples = Examples(*map(torch.cat, zip(*blocks, strict=True)))
-        data = replace(self._data, examples=examples, sizes=(len(examples),), local=range(1))
-        return TensorSource(data, self._network)
+            examples = Examples.joined([Examples(*block) for block in blocks])
+        data = replace(self.data, examples=examples, sizes=(len(examples),), local=range(1))
+        return type(self)(data, self._network)
 
-    def _fetch(self, rows: Tensor, crops: Tensor | None) -> tuple[Tensor, Tensor]:
-        examples, flat = self._data.examples, rows.flatten()
+    def _fetch(self, rows: Tensor, crops: Tensor | None, weights: Tensor) -> tuple[Any, Tensor]:
+        examples, flat = self.data.examples, rows.flatten()
         inputs = examples.inputs.index_select(0, flat)
         if crops is not None:
             inputs = crop_and_flip(inputs, crops.flatten(0, 1))
@@ -69,7 +79,7 @@ class TensorSource(Source):
     @cached_property
     def _pieces(self) -> tuple[Tensor, Tensor, Tensor]:
         """The data cut into equal pieces, none across two clients: owners, rows and weights."""
-        sizes = np.array(self._data.local_sizes)
+        sizes = np.array(self.data.local_sizes)
         # A width that divides the average client evenly leaves little padding.
         average = sum(self.sizes) / len(self.sizes)
         width = math.ceil(average / math.ceil(average / self._network.engine.piece))
@@ -100,15 +110,17 @@ class TensorSource(Source):
             client, piece_rows = owners[piece], rows[piece]
             piece_crops = None if crops is None else crops[piece_rows, chain[:, None]]
             piece_seeds = None if seeds is None else seeds[chunk]
-            batch = Batch(*self._fetch(piece_rows, piece_crops), weights[piece], piece_seeds)
+            batch = Batch(
+                *self._fetch(piece_rows, piece_crops, weights[piece]), weights[piece], piece_seeds
+            )
             yield chain * len(self.local) + client, batch
 
     def _crops(self, seed: int | None, chains: int) -> Tensor | None:
         """One augmentation for each example and chain, whichever chunk or process it falls in."""
-        if seed is None or not self._data.augment:
+        if seed is None or not self.data.augment:
             return None
         first = sum(self.sizes[: self.local.start])
-        block = range(first, first + len(self._data.examples))
+        block = range(first, first + len(self.data.examples))
         uniforms = Stream(seed, "augmentation", sum(self.sizes), block).uniform(0, chains, 3)
         return torch.from_numpy(uniforms).float().to(self._network.device)
 

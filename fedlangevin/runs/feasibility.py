@@ -51,34 +51,45 @@ def check_draws(sampler: Sampler) -> None:
         )
 
 
-def check_memory(sampler: Sampler, potential: Potential) -> None:
+def clients_at_once(sampler: Sampler, potential: Potential, can_take_turns: bool) -> int:
+    """All of this process's, if they fit. Groups leave half of the memory to the activations."""
     chains, block = sampler.chains, 1 if sampler.pools_data else len(potential.local)
-    vectors = chains * (sampler.copies_per_client * block + _SERVER_COPIES)
-    needed = vectors * potential.dimension * potential.dtype.itemsize
+    vector, copies = (
+        chains * potential.dimension * potential.dtype.itemsize,
+        sampler.copies_per_client,
+    )
+    room = _free_memory(potential.device) // vector - _SERVER_COPIES
+    if can_take_turns and copies * block > room:
+        block = max(1, room // (2 * copies or 1))
     require_memory(
-        needed,
+        vector * (copies * block + _SERVER_COPIES),
         potential.device,
         f"{chains} chain(s) of {potential.dimension:,} numbers on {block} client(s)",
         "Lower chains or partition.clients, or freeze part of the model.",
     )
+    return len(potential.local) if sampler.pools_data else block
+
+
+def _free_memory(device: torch.device) -> int:
+    on_gpu = device.type == "cuda"
+    return torch.cuda.mem_get_info(device)[0] if on_gpu else psutil.virtual_memory().available
 
 
 def require_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
-    on_gpu = device.type == "cuda"
-    free = torch.cuda.mem_get_info(device)[0] if on_gpu else psutil.virtual_memory().available
-    if needed > free:
+    if needed > (free := _free_memory(device)):
         raise InputError(
             f"{what} need about {_gigabytes(needed)} of memory, and {_gigabytes(free)} is free. "
             + remedy
         )
 
 
-def check_disk(sampler: Sampler, potential: Potential, folder: Path) -> None:
+def check_disk(sampler: Sampler, potential: Potential, folder: Path, in_groups: bool) -> None:
     length, chains = sampler.length, sampler.chains
     rounds = (length.iterations - length.burn_in) * sampler.round_rate()
     draws = max(1, round(rounds / rounds_per_draw(sampler)))
     # Two checkpoints, and a third while it is being written.
-    vectors = chains * (draws + 3 * (1 if sampler.pools_data else potential.clients))
+    states = 3 + in_groups * sampler.copies_per_client
+    vectors = chains * (draws + states * (1 if sampler.pools_data else potential.clients))
     needed = vectors * potential.dimension * potential.dtype.itemsize
     free = shutil.disk_usage(folder).free + sum(
         p.stat().st_size for p in folder.rglob("*.safetensors")

@@ -15,6 +15,7 @@ from fedlangevin.errors import (
     LostPeerError,
     ResumableError,
 )
+from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.records import prefixed, under
 from fedlangevin.runs import ensemble, feasibility, resuming, selection, start
 from fedlangevin.runs.description import Description
@@ -24,12 +25,14 @@ from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.signals import StopRequest, stop_requests
 from fedlangevin.runs.storage.checkpoints import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.samplers.base import Plan
+from fedlangevin.samplers.base import Plan, Sampler
 from fedlangevin.samplers.chain import Chain
 from fedlangevin.samplers.laplace import check_smooth
+from fedlangevin.samplers.stepwise import is_stepwise
 from fedlangevin.settings import Length, flatten, values_of
 from fedlangevin.theory.stationary import stationary_moments
 from fedlangevin.transports.base import Traffic, Transport
+from fedlangevin.transports.in_groups import InGroups
 
 log = logging.getLogger(__name__)
 
@@ -113,8 +116,7 @@ class Job:
         if description.whitens or not sampler.has_step:
             check_smooth(potential)
         feasibility.check_draws(sampler)
-        feasibility.check_memory(sampler, potential)
-        feasibility.check_disk(sampler, potential, self.folder.path)
+        self._make_room(sampler)
         self.problem = description.target.problem(self.transport, plan)
         if self.problem.network is None and (
             selection.open_choices(description) or description.ensemble
@@ -146,6 +148,23 @@ class Job:
             description.warm_start.check(self.problem)
             return None
         return starts
+
+    def _make_room(self, sampler: Sampler) -> None:
+        """Clients that do not fit in memory together take turns, where the sampler allows it."""
+        before, potential = self.transport, self.transport.site.potential
+        can_take_turns = before.is_one_block and sampler.scales_out and not is_stepwise(sampler)
+        can_take_turns &= isinstance(potential, NetworkPotential)
+        size = feasibility.clients_at_once(sampler, potential, can_take_turns)
+        in_groups = size < len(potential.local)
+        feasibility.check_disk(sampler, potential, self.folder.path, in_groups)
+        if in_groups and isinstance(potential, NetworkPotential):
+            log.warning(
+                "The clients do not fit in memory together. They take turns in groups of %d, and "
+                "wait on the disk, which is slower.",
+                size,
+            )
+            self.transport = InGroups(potential, size, self.folder.path)
+            self.transport.add(before.traffic)
 
     def _sample(self, starts: start.Starts, stop: StopRequest) -> dict[str, float]:
         plan, transport = (

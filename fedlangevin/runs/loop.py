@@ -47,8 +47,8 @@ class Loop:
         ) as bar:
             while chain.iteration < length.iterations:
                 point = self._advance(guarded)
-                # Among several ranks, the clients' states are worth fetching only when they agree.
-                can_save = point is not None or chain.is_one_process
+                # In several blocks, the clients' states are worth fetching only when they agree.
+                can_save = point is not None or chain.is_one_block
                 stopping = self.stop.signal_number is not None
                 is_due = (
                     chain.iteration // length.checkpoint_every > saved // length.checkpoint_every
@@ -71,7 +71,7 @@ class Loop:
         pauses = [
             (first // every + 1) * every for every in (length.log_every, length.checkpoint_every)
         ]
-        if self.chain.is_one_process:
+        if self.chain.is_one_block:
             pauses += [guarded + _GUARD_EVERY, first + self._stride]
         with self.timed():
             point = self.chain.advance(min(length.iterations, *pauses))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from fedlangevin.potentials.model import FlatModel
 from fedlangevin.potentials.network import Network
@@ -25,6 +25,8 @@ class Problem:
     facts: dict[str, Any]
     """Plain data for the run's record."""
     network: Network | None = None
+    rebuild: Callable[[], nn.Module] | None = None
+    """Builds the module from other random numbers than any chain's."""
 
     def use(self, plan: Plan) -> None:
         """Go on under another prior."""

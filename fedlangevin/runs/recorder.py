@@ -120,7 +120,7 @@ class Recorder:
 
     def _log(self) -> None:
         chain = self.chain
-        if chain.is_one_process:
+        if chain.is_one_block:
             self.loop.guard(chain.position())
         with self.loop.timed():
             training = chain.curves()

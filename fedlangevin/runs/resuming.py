@@ -16,6 +16,7 @@ _FREE = {
     "device",
     "data.root",
     "data.file",
+    "data.workers",
     "warm_start.cache",
     "evaluation.reference",
     "evaluation.ensemble",

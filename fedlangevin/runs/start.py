@@ -7,21 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.potentials.whitening import Whitening
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs import resuming, selection
 from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation.traces import Trace
+from fedlangevin.runs.frozen_part import fix_frozen_part
 from fedlangevin.runs.identity import behaviour
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.signals import StopRequest
+from fedlangevin.runs.storage import frozen
 from fedlangevin.runs.storage.checkpoints import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.warm_starts.methods import Context
 from fedlangevin.samplers.laplace import laplace
 from fedlangevin.transports.base import Traffic
-from fedlangevin.transports.site import Site, on_clients
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,11 @@ def make(
 ) -> Starts:
     scratch, transport = folder.path / "warm_start_in_progress", problem.transport
     context, total, warm_start = Context(problem, scratch, stop), Traffic(), description.warm_start
-    centred = {}
+    centred, fixed = {}, Tensors()
+    if problem.model is not None and problem.rebuild is not None:
+        fixed, left_out = frozen.divide(problem.model, problem.rebuild)
+        folder.update(frozen=left_out)
+        fix_frozen_part(description, problem, fixed)
     if isinstance(description.target.prior.mean, str):
         centred["prior_mean"] = warm_start.untrained(problem)
         _centre(problem, centred)
@@ -56,8 +60,7 @@ def make(
             transport.add(start.traffic)
     tensors = {"x": x, "statistics": statistics, **centred}
     if problem.model is not None:
-        transport.tell(load_fixed, problem.model.fixed_state())
-        tensors |= prefixed("fixed.", problem.model.fixed_state())
+        tensors |= prefixed("fixed.", fixed)
         tensors["behaviour"] = behaviour(transport, x, statistics)
     if description.whitens:
         centre, root = laplace(transport, x[0])
@@ -78,7 +81,8 @@ def load(description: Description, problem: Problem, folder: RunFolder) -> Start
     if problem.model is not None:
         _centre(problem, tensors)
         problem.use(description.with_choice(folder.record().get("chosen", {}), problem.plan)[1])
-        transport.tell(load_fixed, under("fixed.", tensors))
+        frozen.check(problem.model, folder.record())
+        fix_frozen_part(description, problem, under("fixed.", tensors))
         if "behaviour" in tensors:
             resuming.check_same_losses(tensors["behaviour"], behaviour(transport, x, statistics))
         elif _traces_everyone(folder.record()) and any(folder.draws.each()):
@@ -107,9 +111,3 @@ def _traces_everyone(record: dict[str, Any]) -> bool:
     """Such a folder from several ranks has the traces, and the labels, of rank 0's clients only."""
     counts = record["label_counts"] or ()
     return "data" not in record["config"] or len(counts) == len(record["client_sizes"])
-
-
-@on_clients
-def load_fixed(site: Site, state: Tensors) -> None:
-    assert isinstance(site.potential, NetworkPotential)
-    site.potential.network.model.load_fixed(state)

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from fedlangevin.data.dataset import Divided, Examples, Share, digest, told
+from fedlangevin.data.dataset import Divided, Share, digest, told
 from fedlangevin.data.fields import fields_of
 from fedlangevin.errors import InputError
 from fedlangevin.models.linear import Linear, Logistic
@@ -19,10 +19,11 @@ from fedlangevin.potentials.engines.choice import Computing
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.potentials.likelihoods import Likelihood
 from fedlangevin.potentials.likelihoods.categorical import Classifier
+from fedlangevin.potentials.likelihoods.distributions import DistributedClassifier
 from fedlangevin.potentials.likelihoods.links import count_classes
 from fedlangevin.potentials.network import Network
 from fedlangevin.potentials.priors import GaussianPrior
-from fedlangevin.potentials.tensor_source import TensorSource
+from fedlangevin.potentials.stream_source import source_of
 from fedlangevin.randomness import derive, seeded_globally
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
 from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
@@ -30,6 +31,7 @@ from fedlangevin.runs.evaluation.reference import Reference, exact_reference, re
 from fedlangevin.runs.evaluation.traces import Trace
 from fedlangevin.runs.identity import layers_of
 from fedlangevin.runs.problem import Problem
+from fedlangevin.runs.trial import try_whole_path
 from fedlangevin.samplers.base import Plan
 from fedlangevin.settings import values_of
 from fedlangevin.transports.base import Transport
@@ -112,14 +114,15 @@ class NetworkTarget(Target):
             device=device,
         )
         prior = self.prior.flat(network.model.parameters, network.model.initial[0].to(device))
-        return NetworkPotential(network, TensorSource(clients, network), prior)
+        return NetworkPotential(network, source_of(clients, network), prior)
 
     def problem(self, transport: Transport, plan: Plan) -> Problem:
         assert isinstance(transport.site.potential, NetworkPotential)
         network, held_out = transport.site.potential.network, self.data.held_out
         for examples in held_out.values():
-            network.check_targets(examples.targets)
+            network.check(examples.inputs, examples.targets)
         classes = self._classes(network)
+        try_whole_path(transport, network, held_out)
         census = transport.gather(take_census, len(classes or ()))[0].cpu()
         fingerprints = {name: examples.fingerprint() for name, examples in held_out.items()}
         facts = {
@@ -150,7 +153,8 @@ class NetworkTarget(Target):
             self._reference(transport, classes),
         )
         evaluator = PredictionEvaluator(network, held_out, trace, reference)
-        return Problem(transport, plan, initial, evaluator, facts, network)
+        rebuild = partial(self._module, plan.seed, -1)
+        return Problem(transport, plan, initial, evaluator, facts, network, rebuild)
 
     def _module(self, seed: int, chain: int) -> nn.Module:
         with seeded_globally(derive(seed, "initial", chain)):
@@ -162,6 +166,8 @@ class NetworkTarget(Target):
                 raise InputError("The targets are text: use a likelihood that classifies.")
             return None
         count = count_classes(network.probe_outputs)
+        if isinstance(network.likelihood, DistributedClassifier):
+            count = network.likelihood.log_probabilities(network.probe_outputs).shape[1]
         if self.data.classes is not None and count != len(self.data.classes):
             raise InputError(
                 f"The model gives {count} logits, but the data has {len(self.data.classes)} "
@@ -192,10 +198,10 @@ class NetworkTarget(Target):
 @on_clients
 def take_census(site: Site, classes: int) -> Tensor:
     """For each client, a digest of its examples and the count of each label."""
-    potential, rows = site.potential, []
-    sizes = potential.local_sizes
-    for inputs, targets in zip(*(part.split(sizes) for part in potential.data()), strict=True):
-        labels = targets.flatten().long().clamp(min=0) if classes else torch.zeros(0).long()
+    assert isinstance(site.potential, NetworkPotential)
+    rows = []
+    for client in site.potential.source.data.each():
+        labels = client.targets.flatten().long().clamp(min=0) if classes else torch.zeros(0).long()
         counts = labels.bincount(minlength=classes)[:classes].tolist()
-        rows.append([int(Examples(inputs, targets).fingerprint(), 16) >> 1, *counts])
+        rows.append([int(client.fingerprint(), 16) >> 1, *counts])
     return torch.tensor([rows])

@@ -69,8 +69,8 @@ class Chain:
         return x if self.plan.whitening is None else self.plan.whitening.z(x)
 
     @property
-    def is_one_process(self) -> bool:
-        return self.clients.share.ranks == 1
+    def is_one_block(self) -> bool:
+        return self.clients.is_one_block
 
     @property
     def statistics(self) -> Tensor:
@@ -78,7 +78,7 @@ class Chain:
         return getattr(self.state, "statistics", self.plan.statistics)
 
     def position(self) -> Tensor:
-        """In one process: the points that are moving, also between rounds."""
+        """In one block: the points that are moving, also between rounds."""
         return getattr(self.clients.site.state, "x", getattr(self.state, "x", self._first_x))
 
     def curves(self) -> dict[str, float]:
@@ -98,18 +98,22 @@ class Chain:
     def save(self) -> states.Saved:
         by_site, plain_by_site, blocks = zip(*self.clients.inspect(save_clients), strict=True)
         tensors, plain = states.save(states.fields_of(self.state))
-        tensors |= by_site[0] if self.is_one_process else states.merge(by_site, blocks)
+        tensors |= (
+            by_site[0]
+            if self.is_one_block
+            else states.merge(by_site, blocks, self.clients.side_by_side)
+        )
         numbers = {"iteration": self.iteration, "h": self.plan.h, "counts": self.traffic.counts()}
         return tensors, numbers | {"state": plain | plain_by_site[0]}
 
     def restore(self, x: Tensor, tensors: states.Tensors, numbers: dict[str, Any]) -> None:
         """Go on from a checkpoint of the chain that began at x."""
-        tensors = {name: value.to(self.plan.statistics.device) for name, value in tensors.items()}
+        device = self.plan.statistics.device
         self.start(x, numbers["h"])
         # A checkpoint without "state" has, of all that is no tensor, the optimizer's rate.
         rate = {"optimizer": split([{"lr": numbers["lr"]}], {}, "")} if "lr" in numbers else {}
         saved = tensors, numbers.get("state", rate)
-        states.restore(self.state, saved, set(states.fields_of(self.state)), range(1), 1)
+        states.restore(self.state, saved, set(states.fields_of(self.state)), range(1), 1, device)
         self.clients.tell(restore_clients, saved)
         self.iteration, self.traffic = numbers["iteration"], Traffic(**numbers["counts"])
 
@@ -148,4 +152,5 @@ def restore_clients(site: Site, saved: states.Saved) -> None:
     names = set(site.sampler.stored(site.state))
     if isinstance(site.sampler, Stepwise):  # It may have made attributes since its setup.
         names |= {name for name in (*saved[0], *saved[1]) if name.isidentifier()} - {"statistics"}
-    states.restore(site.state, saved, names, site.potential.local, site.potential.clients)
+    potential = site.potential
+    states.restore(site.state, saved, names, potential.local, potential.clients, potential.device)

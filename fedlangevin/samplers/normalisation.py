@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.data.trees import Tree
+from fedlangevin.errors import InputError
 from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.randomness import derive
 from fedlangevin.transports.base import Transport
@@ -76,6 +78,7 @@ def layer_moments(
         len(site.potential.local),
     )
     sizes, at_once = batch.weights.sum(1, keepdim=True), max(1, _EXAMPLES_AT_ONCE // size)
+    at_once = at_once if isinstance(batch.inputs, Tensor) else 1
     found = statistics[:, None].repeat(1, block, 1)
     centres, span = torch.zeros_like(found), slice(None)
     for chain, first in itertools.product(range(len(x)), range(0, block, at_once)):
@@ -96,11 +99,17 @@ def layer_moments(
 
 @torch.no_grad()
 def _moments(
-    site: Site, x: Tensor, statistics: Tensor, inputs: Tensor, shares: Tensor, only: int | None
+    site: Site, x: Tensor, statistics: Tensor, inputs: Any, shares: Tensor, only: int | None
 ) -> dict[int, tuple[Tensor, Tensor]]:
     """Each client's mean and variance of what reaches each layer, or `only` one."""
     assert isinstance(site.potential, NetworkPotential)
     model, moments, shares = site.potential.network.model, {}, shares[..., None]
+    batch = inputs.flatten(0, 1) if isinstance(inputs, Tensor) else inputs[0]
+    if isinstance(batch, Tree) and batch.count != len(batch):
+        raise InputError(
+            "Batch normalisation cannot be sampled with targets of unequal length, or with a "
+            "collate_fn that sorts. Freeze those layers, or use LayerNorm."
+        )
     offsets = {n: model.statistics.offsets[f"{k}.running_mean"] for k, n in model.norms.items()}
 
     def note(norm: Any, arguments: tuple[Tensor]) -> None:
@@ -115,5 +124,5 @@ def _moments(
     with contextlib.ExitStack() as stack, model.evaluating(), contextlib.suppress(_ReachedError):
         for norm in offsets:
             stack.enter_context(norm.register_forward_pre_hook(note))
-        model.outputs(model.tensors(x, statistics), inputs.flatten(0, 1).clone())
+        model.outputs(model.tensors(x, statistics), batch.clone())
     return moments

@@ -1,7 +1,7 @@
 """A state as plain tensors and numbers, for a checkpoint that any number of sites can resume."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
@@ -50,12 +50,14 @@ def save(values: Mapping[str, Any]) -> Saved:
     return tensors, plain
 
 
-def restore(state: Any, saved: Saved, names: set[str], block: range, clients: int) -> None:
+def restore(
+    state: Any, saved: Saved, names: set[str], block: range, clients: int, device: torch.device
+) -> None:
     """Put these `names` back into a freshly started state."""
     tensors, plain = saved
-    values: dict[str, Any] = {
-        name: records.join(value, tensors) for name, value in plain.items()
-    } | tensors
+    # Of the others, only the block's part goes to the device.
+    nested = {name: value.to(device, copy=True) for name, value in tensors.items() if "/" in name}
+    values: dict[str, Any] = {name: records.join(v, nested) for name, v in plain.items()} | tensors
     optimizers = {k: v for k in names if isinstance(v := getattr(state, k, None), Optimizer)}
     moved = {id(x) for optimizer in optimizers.values() for x in _parameters(optimizer)}
 
@@ -66,7 +68,7 @@ def restore(state: Any, saved: Saved, names: set[str], block: range, clients: in
             value = value[:, block.start : block.stop]
         if isinstance(like, Tensor) and value.ndim == like.ndim == 3 and value.shape[1] == 1:
             value = value.expand(-1, like.shape[1], -1)
-        return value.clone()
+        return value.to(device, copy=True)
 
     for name in (names & values.keys()) - optimizers.keys():
         fresh = getattr(state, name, None)
@@ -98,7 +100,9 @@ def compact(x: Tensor) -> Tensor:
     return x[:, :1] if x.ndim == 3 and torch.equal(x, x[:, :1].expand_as(x)) else x
 
 
-def merge(by_site: Sequence[Tensors], blocks: Sequence[int]) -> Tensors:
+def merge(
+    by_site: Sequence[Tensors], blocks: Sequence[int], side_by_side: Callable[..., Tensor]
+) -> Tensors:
     """One state from those of all sites, which hold `blocks` clients each."""
     merged = {}
     for name, first in by_site[0].items():
@@ -108,7 +112,7 @@ def merge(by_site: Sequence[Tensors], blocks: Sequence[int]) -> Tensors:
             merged[name] = first
         else:
             filled = [p.expand(-1, n, *p.shape[2:]) for p, n in zip(parts, blocks, strict=True)]
-            merged[name] = torch.cat(filled, 1)
+            merged[name] = side_by_side(filled)
     return merged
 
 

@@ -1,7 +1,7 @@
 """What the server can do with its clients, and the only count of rounds and bytes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +34,9 @@ class Transport(ABC):
     An order that needs no reply travels with the next one that does, and so costs no round.
     """
 
+    is_one_block = True
+    """Whether the server's own site has all the clients."""
+
     def __init__(self) -> None:
         self.traffic, self.share = Traffic(), Share(survey=self._survey)
 
@@ -65,6 +68,10 @@ class Transport(ABC):
     @abstractmethod
     def inspect(self, task: Task, *arguments: Any) -> list[Any]:
         """Each site's answer, not counted: for checkpoints and progress, not for an algorithm."""
+
+    def side_by_side(self, parts: Sequence[Tensor]) -> Tensor:
+        """The sites' states as one `[chains, clients, ...]`, for a checkpoint."""
+        return torch.cat(list(parts), 1)
 
     def serve(self) -> None:
         """In a process other than the server's: carry out its orders until it ends the run."""

@@ -24,6 +24,8 @@ _SHORT = 2**13
 
 
 class Torchrun(Transport):
+    is_one_block = False
+
     def __init__(self, device: torch.device, timeout: float) -> None:
         super().__init__()
         self._wire = device if device.type == "cuda" else torch.device("cpu")

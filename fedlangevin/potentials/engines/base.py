@@ -4,10 +4,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.data.streamed import PIECE
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.potentials.engines.workers import for_each
 from fedlangevin.potentials.likelihoods.base import Likelihood
@@ -40,8 +42,9 @@ class Task:
 
     model: FlatModel
     likelihood: Likelihood
-    example_inputs: Tensor
-    output_shape: tuple[int, ...]
+    example_inputs: Any
+    output_shape: tuple[int, ...] | None
+    """None where inputs have no fixed shape."""
     example_bytes: int
     is_random: bool
     precision: str
@@ -57,13 +60,14 @@ class Engine:
         self.task, self.model, self.is_random = task, task.model, task.is_random
         self._in_bfloat16 = task.precision == "bfloat16"
         # A pass swaps its tensors into the one module, and switches its layers' modes.
-        self._one_pass = threading.Lock()
+        self.one_pass = threading.Lock()
         self._chunk_bytes = _CPU_CHUNK_BYTES
         if task.device.type == "cuda":
             self._chunk_bytes = torch.cuda.get_device_properties(task.device).total_memory // 16
         elif task.device.type != "cpu":
             self._chunk_bytes = 2**29
-        self.piece = max(1, min(_LARGEST_PIECE, self._chunk_bytes // task.example_bytes))
+        largest = PIECE if task.output_shape is None else _LARGEST_PIECE
+        self.piece = max(1, min(largest, self._chunk_bytes // task.example_bytes))
         """The examples of a group, in a pass over a whole data set."""
 
     def capacity(self, examples: int) -> int:
@@ -78,9 +82,9 @@ class Engine:
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
+    def outputs(self, x: Tensor, statistics: Tensor, inputs: Any) -> Tensor:
         """The outputs with dropout off."""
-        with self._one_pass, self.model.evaluating():
+        with self.one_pass, self.model.evaluating():
             return self._run(self.model.tensors(x.contiguous(), statistics), inputs)
 
     def gradient(
@@ -142,9 +146,11 @@ class Engine:
     def _backward_pass(self, tensors: dict[str, Tensor]) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def _run(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        rounded = self._in_bfloat16
-        with torch.autocast(inputs.device.type, torch.bfloat16) if rounded else nullcontext():
+    def _run(self, tensors: dict[str, Tensor], inputs: Any) -> Tensor:
+        rounded, device = self._in_bfloat16, next(iter(tensors.values())).device
+        with torch.autocast(device.type, torch.bfloat16) if rounded else nullcontext():
             outputs = self.forward(tensors, inputs)
+        if self.task.output_shape is None:
+            return outputs.to(self.model.dtype)
         # A model that ends in `squeeze()` loses a dimension on one example.
         return outputs.reshape(*inputs.shape[:2], *self.task.output_shape).to(self.model.dtype)

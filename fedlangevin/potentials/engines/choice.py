@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,15 +46,14 @@ def choose_engine(
     computing: Computing,
     model: FlatModel,
     likelihood: Likelihood,
-    probe: tuple[Tensor, Tensor | None],
+    probe: tuple[Any, Tensor | None],
     device: torch.device,
 ) -> Engine:
     """The choice follows from the model and the device, never from a timing."""
     (inputs, targets), name, precision = probe, computing.engine, computing.precision
     outputs, is_random, example_bytes = model.try_on(inputs)
-    task = Task(
-        model, likelihood, inputs, outputs.shape[1:], example_bytes, is_random, precision, device
-    )
+    shape = outputs.shape[1:] if isinstance(inputs, Tensor) else None
+    task = Task(model, likelihood, inputs, shape, example_bytes, is_random, precision, device)
     reason = ""
     for kind in _FASTEST_FIRST:
         if name not in ("auto", kind.name):
@@ -75,6 +75,8 @@ def choose_engine(
 def _checked(kind: type[Engine], task: Task, targets: Tensor | None) -> Engine:
     if kind is LoopEngine:
         return _differentiable(LoopEngine(task), targets)
+    if task.output_shape is None:
+        raise UnsupportedError("its batches are sparse, or made by a collate_fn")
     if task.model.fields is not None and kind is not VmapEngine:
         raise UnsupportedError("the model takes several tensors")
     if task.is_random:
@@ -90,7 +92,9 @@ def _differentiable(engine: LoopEngine, targets: Tensor | None) -> LoopEngine:
     """The last resort gets a trial too, so that a failure comes before the long work."""
     if targets is not None:
         x, statistics = (tensor[None] for tensor in engine.model.initial)
-        batch = Batch(engine.task.example_inputs[None], targets[None], x.new_ones(1, len(targets)))
+        inputs = engine.task.example_inputs
+        groups = inputs[None] if isinstance(inputs, Tensor) else [inputs]
+        batch = Batch(groups, targets[None], x.new_ones(1, len(targets)))
         with warnings.catch_warnings():
             # Of a re-entrant checkpoint, which would leave its layers out of the gradient.
             warnings.filterwarnings("error", "None of the inputs have requires_grad")

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
@@ -15,17 +16,22 @@ from fedlangevin.errors import InputError
 from fedlangevin.potentials.likelihoods import links
 from fedlangevin.potentials.likelihoods.base import Likelihood
 from fedlangevin.potentials.likelihoods.categorical import Classifier
+from fedlangevin.potentials.likelihoods.distributions import (
+    Distributed,
+    DistributedClassifier,
+    gives_a_distribution,
+)
 
 log = logging.getLogger(__name__)
 
-LikelihoodLike = Likelihood | links.Loss
+LikelihoodLike = Likelihood | links.Loss | Callable[[Tensor], torch.distributions.Distribution]
 
 
 @dataclass(frozen=True)
 class Custom(Likelihood):
     """A function from outputs and targets to each example's negative log-likelihood."""
 
-    function: links.Loss
+    function: Callable[..., Any]
     link: str | None = None
     dtype: torch.dtype = torch.float32
     device: torch.device | None = None
@@ -98,6 +104,15 @@ class CustomClassifier(Classifier, Custom):
         return super().to_json() | {"target": self.target.tolist()}
 
 
+def of_its_kind(likelihood: Likelihood, outputs: Tensor) -> Likelihood:
+    """Only a call tells a loss from a function that gives a distribution."""
+    if type(likelihood) is Custom and gives_a_distribution(
+        likelihood.function, outputs.to(likelihood.device)
+    ):
+        return Distributed(likelihood.function, likelihood.dtype, likelihood.device)
+    return likelihood
+
+
 def suited(likelihood: Likelihood, outputs: Tensor, targets: Tensor) -> Likelihood:
     """A classifier's subclass that replaces only `nll` may mean other probabilities by it."""
     likelihood = likelihood.suited_to(outputs, targets)
@@ -112,7 +127,7 @@ def as_likelihood(given: LikelihoodLike) -> Likelihood:
     if isinstance(given, type) or not (isinstance(given, Likelihood) or callable(given)):
         raise InputError(
             f"likelihood={given!r} is not valid: give an instance, such as Categorical(), or a "
-            "function of outputs and targets."
+            "function of outputs and targets, or one from outputs to a distribution."
         )
     return given if isinstance(given, Likelihood) else Custom(given)
 
@@ -125,6 +140,8 @@ def from_json(described: dict[str, Any], given: LikelihoodLike | None = None) ->
             return given.as_it_ran(described)
         given = given.nll
     likelihood: Likelihood
+    if described["name"] == "distribution":
+        return (DistributedClassifier if settings["of_classes"] else Distributed)(given or _missing)
     if "target" in settings:
         target = torch.tensor(settings["target"])
         likelihood = CustomClassifier(given or _missing, settings["link"], target=target)

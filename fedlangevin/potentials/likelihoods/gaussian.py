@@ -115,10 +115,14 @@ class Gaussian(Likelihood):
         return parts | {"std": (parts["epistemic_std"].square() + noise).sqrt()}
 
     def scores(self, averages: Summaries, targets: Tensor) -> dict[str, float]:
-        errors = averages["mean"] - targets.reshape(averages["mean"].shape)
-        scores = super().scores(averages, targets) | {"rmse": float(errors.square().mean().sqrt())}
-        for percent in _INTERVALS:
-            # A target is inside the mixture's central interval when its quantile is.
-            covered = (averages["quantile"] - 0.5).abs() <= percent / 200
-            scores[f"coverage_{percent}"] = float(covered.double().mean())
-        return scores
+        return super().scores(averages, targets) | regression_scores(averages, targets)
+
+
+def regression_scores(averages: Summaries, targets: Tensor) -> dict[str, float]:
+    errors = averages["mean"] - targets.reshape(averages["mean"].shape)
+    scores = {"rmse": float(errors.square().mean().sqrt())}
+    for percent in _INTERVALS if "quantile" in averages else ():
+        # A target is inside the mixture's central interval when its quantile is.
+        covered = (averages["quantile"] - 0.5).abs() <= percent / 200
+        scores[f"coverage_{percent}"] = float(covered.double().mean())
+    return scores

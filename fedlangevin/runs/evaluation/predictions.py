@@ -34,10 +34,14 @@ class PredictionEvaluator(Evaluator):
         trace: Trace,
         reference: Reference | None,
     ) -> None:
-        self.network, self.trace, self.reference = network, trace, reference
+        self.trace, self.reference = trace, reference
+        self._latest: dict[str, float] = {}
+        self.use(network, held_out)
+
+    def use(self, network: Network, held_out: dict[str, Examples]) -> None:
+        self.network = network
         self.held_out = {name: part.to(network.device) for name, part in held_out.items()}
         self._averages = self._new_averages()
-        self._latest: dict[str, float] = {}
 
     def baseline(self, prefix: str, x: Tensor, statistics: Tensor) -> dict[str, float]:
         averages = self._new_averages()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fedlangevin.data.dataset import Examples
 from fedlangevin.data.shifts import shifted
+from fedlangevin.data.streamed import in_memory
 from fedlangevin.errors import InputError
 from fedlangevin.metrics.classification import scores_under_shares
 from fedlangevin.metrics.uncertainty import auroc
@@ -44,7 +45,7 @@ def rescore(
     averages, metrics = stored.averages(test.inputs, test.targets), dict[str, Any]()
     for prefix, average in averages.items():
         metrics |= prefixed(prefix, scores_against(average, compared))
-    for name, images in shifted(test.inputs).items() if shift else ():
+    for name, images in shifted(in_memory(test.inputs)).items() if shift else ():
         for prefix, average in stored.averages(images, test.targets).items():
             metrics |= prefixed(f"{prefix}{name}_", average.scores())
     average = averages[""]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from fedlangevin.data.dataset import Examples
-from fedlangevin.data.given import numbered
+from fedlangevin.data.labels import numbered
 from fedlangevin.errors import InputError
 from fedlangevin.models import Linear, Logistic
 from fedlangevin.runs.evaluation import diagnostics
@@ -49,11 +49,15 @@ class Run:
             self._stored.average(self._stored.encode(inputs)).averages()
         )
 
-    def evaluate(self, inputs: Any, targets: Any) -> dict[str, float]:
-        """The model average's scores. A label is one of `classes`, or its position."""
-        examples = Examples(self._stored.encode(inputs), numbered(targets, self.classes)).checked(
-            "The data"
-        )
+    def evaluate(self, inputs: Any, targets: Any = None) -> dict[str, float]:
+        """The model average's scores. A label is one of `classes`, or its position.
+
+        A `Dataset` or `DataLoader` brings its own targets.
+        """
+        inputs, its_own = self._stored.read_inputs(inputs)
+        if (targets := its_own if targets is None else targets) is None:
+            raise InputError("These inputs have no targets: give them, as in evaluate(x, y).")
+        examples = Examples(inputs, numbered(targets, self.classes)).checked("The data")
         return self._stored.average(examples.inputs, examples.targets).scores()
 
     def state_dict(self, draw: int = -1, chain: int = 0) -> dict[str, Tensor]:

@@ -5,12 +5,16 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from fedlangevin.data import encoding_kinds as encodings
+from fedlangevin.data.asked import read_asked
 from fedlangevin.data.dataset import refuse_not_finite
 from fedlangevin.data.fields import fields_of
+from fedlangevin.data.forms import Collate, is_data_set
+from fedlangevin.data.trees import Tree, TreeEncoding, mapped, tensors_in
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.models import specification
@@ -24,11 +28,12 @@ from fedlangevin.potentials.likelihoods.parameters import (
     LikelihoodParameters,
     reachable,
 )
+from fedlangevin.potentials.model import logits_of
 from fedlangevin.potentials.network import Network
 from fedlangevin.randomness import seeded_globally
 from fedlangevin.records import Tensors, under
 from fedlangevin.runs.evaluation.baselines import scaled
-from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage import files, frozen
 from fedlangevin.runs.storage.folder import RunFolder
 
 
@@ -44,10 +49,11 @@ class StoredPosterior:
         trust: bool = False,
         burn_in: int = 0,
         device: str = "auto",
+        collate_fn: Collate | None = None,
     ) -> None:
         self.folder, self.record = folder, folder.record()
         self._module, self._likelihood, self._trust = model, likelihood, trust
-        self._burn_in, self._device = burn_in, device
+        self._burn_in, self._device, self._collate_fn = burn_in, device, collate_fn
 
     @cached_property
     def encoding(self) -> encodings.Encoding:
@@ -67,7 +73,8 @@ class StoredPosterior:
 
     @cached_property
     def _network(self) -> Network:
-        record, blank, described = self.record, self.encoding.blank(), self.record["likelihood"]
+        record, described = self.record, self.record["likelihood"]
+        blank = None if isinstance(self.encoding, TreeEncoding) else self.encoding.blank()
         likelihood = likelihoods.from_json(described, self._likelihood)
         network = Network(
             inputs=blank,
@@ -96,6 +103,7 @@ class StoredPosterior:
                 "build it as before, and freeze the same parts."
             )
         network.model.load_fixed(under("fixed.", files.read_tensors(self.folder.start_file)[0]))
+        frozen.check(network.model, record)
         return network
 
     def _build_module(self, likelihood: likelihoods.Likelihood) -> nn.Module:
@@ -112,29 +120,59 @@ class StoredPosterior:
                 "ask: pass model=... or trust=True to load_run, or --trust on the command line."
             )
         outputs = likelihood.outputs_for(len(self.record["classes"] or ()))
-        return specification.build_model(described, self.encoding.shape, outputs)
+        return specification.build_model(described, self.encoding, outputs)
 
-    def encode(self, inputs: Any) -> Tensor:
-        encoded = self.encoding.encode(inputs)
+    def read_inputs(self, data: Any) -> tuple[Any, Any]:
+        """The encoded inputs; and their targets, if `data` is a data set that has them."""
+        if is_data_set(data) or (self._collate_fn is not None and isinstance(data, list)):
+            return read_asked(data, self.encoding, self._collate_fn)
+        if isinstance(self.encoding, TreeEncoding):
+            return self._as_one_batch(data), None
+        encoded = self.encoding.encode(data)
         refuse_not_finite(encoded, "The input")
-        return encoded
+        return encoded, None
 
-    def average(self, inputs: Tensor, targets: Tensor | None = None) -> ModelAverage:
-        if targets is not None:
-            self.network.check_targets(targets)
-        average = ModelAverage(self.network, inputs, targets)
+    def encode(self, inputs: Any) -> Any:
+        return self.read_inputs(inputs)[0]
+
+    def _as_one_batch(self, content: Any) -> Tree:
+        """Only the model knows which dimension counts the examples."""
+        content = mapped(lambda v: torch.as_tensor(v) if isinstance(v, np.ndarray) else v, content)
+        for tensor in tensors_in(content):
+            refuse_not_finite(tensor, "The input")
+        network, uncounted = self.network, Tree.whole(content, 0)
+        with network.model.accepting(uncounted), network.engine.one_pass, torch.no_grad():
+            fed = (
+                uncounted.to(network.device).clone().feed(network.model.module, network.model.dtype)
+            )
+            return Tree.whole(content, len(logits_of(fed)))
+
+    def _new_average(self, inputs: Any, targets: Tensor | None) -> ModelAverage:
+        network = self.network
+        frozen.check(network.model, self.record)  # They are the user's, who may have changed them.
+        network.check(inputs, targets)
+        if (cut := network.cut(inputs, len(inputs))) is not None:
+            with suppress(InputError):
+                asked = self.record["config"]["model"]["engine"]
+                computing = Computing(_portable(asked), self.record["precision"])
+                tail = network.after(cut, None, computing)
+                return ModelAverage(tail, network.features(cut, inputs), targets)
+        return ModelAverage(network, inputs, targets)
+
+    def average(self, inputs: Any, targets: Tensor | None = None) -> ModelAverage:
+        average = self._new_average(inputs, targets)
         for x, statistics in self.draws():
             average.add(x, statistics)
         return average
 
-    def averages(self, inputs: Tensor, targets: Tensor | None = None) -> dict[str, ModelAverage]:
+    def averages(self, inputs: Any, targets: Tensor | None = None) -> dict[str, ModelAverage]:
         """That of the draws and those of the baselines, under their metrics' prefixes."""
         averages, metrics = {"": self.average(inputs, targets)}, self.folder.metrics()
         trained = {"warm_start_": self.folder.start_file, "ensemble_": self.folder.ensemble_file}
         for prefix, path in trained.items():
             if path.exists():
                 points, _ = files.read_tensors(path)
-                averages[prefix] = ModelAverage(self.network, inputs, targets)
+                averages[prefix] = ModelAverage(averages[""].network, averages[""].inputs, targets)
                 averages[prefix].add(points["x"], points["statistics"])
                 if temperature := metrics.get(f"scaled_{prefix}temperature"):
                     averages[f"scaled_{prefix}"] = scaled(averages[prefix], temperature)

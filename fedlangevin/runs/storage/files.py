@@ -1,17 +1,24 @@
 """Files that are whole or absent, and that hold nothing executable."""
 
+import errno
 import io
 import json
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file, save_file
 
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.records import Tensors, pack, unpack
+
+_MOST_COPIED_BYTES = 2**26
+"""Larger files are written from, and mapped into, the tensors' own memory."""
 
 
 class DamagedFileError(InputError):
@@ -21,16 +28,22 @@ class DamagedFileError(InputError):
         super().__init__(f"{path} is damaged or missing ({first_line(cause)}). {remedy}")
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+@contextmanager
+def _atomically(path: Path) -> Iterator[Path]:
+    """A file to write, which then takes the place of `path`."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
+        yield partial
+        with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    with _atomically(path) as partial:
+        partial.write_bytes(content)
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -60,11 +73,27 @@ def write_array(path: Path, array: np.ndarray) -> None:
 
 
 def write_tensors(path: Path, tensors: Tensors, numbers: Any = None) -> None:
-    write_atomically(path, pack(tensors, numbers))
+    if sum(tensor.nbytes for tensor in tensors.values()) <= _MOST_COPIED_BYTES:
+        write_atomically(path, pack(tensors, numbers))
+        return
+    separate, seen = {}, set()
+    for name, tensor in tensors.items():  # The format refuses two names for one storage.
+        place = tensor.untyped_storage().data_ptr()
+        separate[name] = tensor.detach().to("cpu", copy=place in seen).contiguous()
+        seen.add(place)
+    with _atomically(path) as partial:
+        try:
+            save_file(separate, partial, {"numbers": json.dumps(numbers)})
+        except SafetensorError as error:
+            raise OSError(errno.EIO, first_line(error), str(path)) from error
 
 
 def read_tensors(path: Path, remedy: str = "Restore it from a copy.") -> tuple[Tensors, Any]:
     try:
-        return unpack(path.read_bytes())
+        if path.stat().st_size <= _MOST_COPIED_BYTES:
+            return unpack(path.read_bytes())
+        with safe_open(path, "pt") as file:
+            numbers = json.loads((file.metadata() or {}).get("numbers", "null"))
+        return load_file(path), numbers
     except (OSError, ValueError, SafetensorError) as error:
         raise DamagedFileError(path, error, remedy) from error

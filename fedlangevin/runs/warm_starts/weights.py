@@ -11,7 +11,7 @@ from fedlangevin.data.dataset import refuse_not_finite
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.model import FlatModel
 from fedlangevin.records import Tensors, under
-from fedlangevin.runs.storage import files
+from fedlangevin.runs.storage import files, frozen
 from fedlangevin.runs.storage.folder import RunFolder
 
 
@@ -44,6 +44,7 @@ def _last_draw(folder: RunFolder, model: FlatModel, chain: int) -> Tensors:
     shapes = model.parameters.to_json()
     if list(folder.record().get("parameters", {}).items()) != list(shapes.items()):
         raise InputError(f"The run {folder.path} sampled another model: choose the same one.")
+    frozen.check(model, folder.record())
     last = folder.draws.last_shard()
     chain %= len(last["x"])
     fixed = under("fixed.", files.read_tensors(folder.start_file)[0])

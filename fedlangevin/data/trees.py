@@ -1,0 +1,148 @@
+"""Batches of no fixed shape: whatever a `collate_fn` makes, and sparse tensors."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+
+from fedlangevin.data.encoding import Encoding
+from fedlangevin.errors import InputError
+
+
+@dataclass(frozen=True)
+class TreeEncoding(Encoding):
+    """Inputs that reach the module as they come."""
+
+    kind = "tree"
+    is_tuple: bool = False
+    is_ragged: bool = False
+    """Whether the targets, and so the outputs, differ in length between examples."""
+
+
+@dataclass(frozen=True)
+class Tree:
+    """One call's inputs. A dict is passed by keyword, a tuple in order, and all else as it is."""
+
+    content: Any
+    count: int
+    wanted: Tensor
+    """Which of its `count` examples make the rows of the outputs."""
+
+    @classmethod
+    def whole(cls, content: Any, count: int) -> "Tree":
+        return cls(content, count, torch.arange(count))
+
+    def __len__(self) -> int:
+        return len(self.wanted)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor in tensors_in(self.content))
+
+    def clone(self) -> "Tree":
+        return self._mapped(lambda leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
+
+    def to(self, device: torch.device) -> "Tree":
+        return self._mapped(lambda leaf: leaf.to(device) if hasattr(leaf, "to") else leaf)
+
+    def cpu(self) -> "Tree":
+        return self.to(torch.device("cpu"))
+
+    def feed(self, module: nn.Module, floats: torch.dtype) -> Any:
+        def cast(leaf: Any) -> Any:
+            values = leaf.data if isinstance(leaf, PackedSequence) else leaf
+            is_float = isinstance(values, Tensor) and values.is_floating_point()
+            return leaf.to(floats) if is_float else leaf
+
+        content = mapped(cast, self.content)
+        if isinstance(content, Mapping):
+            return module(**content)
+        return module(*content) if type(content) is tuple else module(content)
+
+    def rows_of(self, outputs: Any) -> Any:
+        if not isinstance(outputs, Tensor):
+            return outputs
+        if self.count == 1 and outputs.shape[:1] != (1,):  # The model ends in `squeeze()`.
+            outputs = outputs[None]
+        if outputs.shape[:1] != (self.count,):
+            raise InputError(
+                f"The model gave shape {list(outputs.shape)} for {self.count} examples. Have it "
+                "return a row for each, as with batch_first=True."
+            )
+        return outputs[self.wanted.to(outputs.device)]
+
+    def _mapped(self, function: Callable[[Any], Any]) -> "Tree":
+        return replace(self, content=mapped(function, self.content))
+
+
+def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, Mapping):
+        return {key: mapped(function, branch) for key, branch in tree.items()}
+    if type(tree) in (list, tuple):
+        return type(tree)(mapped(function, branch) for branch in tree)
+    return function(tree)
+
+
+def tensors_in(tree: Any) -> Iterator[Tensor]:
+    """All dense: of a sparse tensor its indices and values, and of a text its bytes."""
+    if isinstance(tree, Mapping | list | tuple):
+        for branch in tree.values() if isinstance(tree, Mapping) else tree:
+            yield from tensors_in(branch)
+    elif isinstance(tree, str):
+        yield torch.tensor(list(tree.encode()), dtype=torch.uint8)
+    elif is_sparse(tree):
+        entries = tree.to_sparse_coo().coalesce()
+        yield from (entries.indices(), entries.values())
+    elif isinstance(tree, Tensor):
+        yield tree
+
+
+def is_sparse(tree: Any) -> bool:
+    if isinstance(tree, Mapping | tuple):
+        return any(map(is_sparse, tree.values() if isinstance(tree, Mapping) else tree))
+    return isinstance(tree, Tensor) and tree.layout != torch.strided
+
+
+def are_equal(one: Any, other: Any) -> bool:
+    ones, others = list(tensors_in(one)), list(tensors_in(other))
+    return len(ones) == len(others) and all(map(torch.equal, ones, others))
+
+
+def joined(batches: Sequence[Any]) -> Any:
+    """Batches of one form as one batch."""
+    first = batches[0]
+    if isinstance(first, Mapping):
+        return {key: joined([batch[key] for batch in batches]) for key in first}
+    if is_sparse(first) and isinstance(first, Tensor):
+        entries = torch.cat([batch.to_sparse_coo() for batch in batches]).coalesce()
+        return entries.to_sparse(layout=first.layout)
+    if not isinstance(first, list | tuple):
+        return first if first is None else torch.cat(list(batches))
+    if isinstance(first[0], str):
+        return [word for batch in batches for word in batch]
+    return tuple(joined(same) for same in zip(*batches, strict=True))
+
+
+class SparseRows:
+    """Rows of a sparse tensor, at a cost that ignores its length, unlike `index_select`'s."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._layout, self._entries = tensor.layout, tensor.cpu().to_sparse_coo().coalesce()
+        first = self._entries.indices()[0].contiguous()
+        self._starts = torch.searchsorted(first, torch.arange(len(self) + 1))
+
+    def __len__(self) -> int:
+        return self._entries.shape[0]
+
+    def __getitem__(self, rows: Tensor) -> Tensor:
+        starts, counts = self._starts[rows], self._starts[rows + 1] - self._starts[rows]
+        owners = torch.repeat_interleave(counts)
+        taken = torch.arange(len(owners)) + (starts - counts.cumsum(0) + counts)[owners]
+        indices = torch.cat([owners[None], self._entries.indices()[1:, taken]])
+        shape = len(rows), *self._entries.shape[1:]
+        values = self._entries.values()[taken]
+        entries = torch.sparse_coo_tensor(indices, values, shape, check_invariants=False)
+        return entries.coalesce().to_sparse(layout=self._layout)

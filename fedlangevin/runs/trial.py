@@ -1,0 +1,67 @@
+"""One short pass along a run's whole path, so that what cannot work fails before the long work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from fedlangevin.data.dataset import Examples
+from fedlangevin.errors import FedLangevinError, InputError, first_line
+from fedlangevin.potentials.average import ModelAverage
+from fedlangevin.potentials.empirical import NetworkPotential
+from fedlangevin.potentials.network import Network
+from fedlangevin.randomness import derive
+from fedlangevin.records import pack
+from fedlangevin.transports.base import Transport
+from fedlangevin.transports.site import Site, on_clients
+
+_EXAMPLES = 5
+"""Not the probe's number, so that a model which takes only that one shows."""
+_SMALL = 1024
+
+
+def try_whole_path(transport: Transport, network: Network, held_out: dict[str, Examples]) -> None:
+    x, statistics = (part.to(network.device)[None] for part in network.model.initial)
+    transport.inspect(try_gradient_and_prediction, x, statistics)
+    for name, examples in held_out.items():
+        with _failing_at(f"Scoring the {name} data"):
+            few = examples[:_EXAMPLES] if examples.targets.ndim == 1 else _most_varied(examples)
+            average = ModelAverage(network, few.inputs, few.targets)
+            average.add(x, statistics)
+            average.scores()
+    with _failing_at("Storing the model's tensors"):
+        pack({name: t.flatten()[:_SMALL] for name, t in network.model.fixed_state().items()})
+
+
+def _most_varied(examples: Examples) -> Examples:
+    """The first few may have nothing but labels that are ignored."""
+    changes = examples.targets.flatten(1).diff(dim=1).count_nonzero(1)
+    return examples[changes.argsort(descending=True, stable=True)[:_EXAMPLES].cpu().numpy()]
+
+
+@on_clients
+def try_gradient_and_prediction(site: Site, x: Tensor, statistics: Tensor) -> None:
+    potential = site.potential
+    assert isinstance(potential, NetworkPotential)
+    first = potential.of_block(potential.local[:1])
+    with _failing_at("The gradient on a batch"):
+        first.gradient(x[:, None], first.batches(derive("trial"), 1, _EXAMPLES)(0))
+    with _failing_at("Prediction"):
+        average = ModelAverage(
+            potential.network, potential.source.examples(slice(_EXAMPLES)).inputs
+        )
+        average.add(x, statistics)
+
+
+@contextmanager
+def _failing_at(stage: str) -> Iterator[None]:
+    try:
+        yield
+    except (FedLangevinError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:  # The user's model and likelihood fail in any way that code can.
+        raise InputError(
+            f"{stage} fails with this model and likelihood ({first_line(error)}). Mend that: they "
+            "must take any number of examples, and give a row for each."
+        ) from error
