@@ -150,3 +150,16 @@ def test_reproduce_ends_in_a_report_and_skips_what_is_finished():
     said = [subprocess.run(line, capture_output=True, text=True, check=True) for _ in range(2)]
     assert [done.stderr.count("is finished") for done in said] == [0, 3]
     assert Path("outputs/reproduce/titanic/table/report.html").exists()
+
+
+def test_the_notebook_plots_more_doubt_where_no_site_has_data():
+    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
+    notebook = nbformat.read(ROOT / "docs/examples/first_posterior.ipynb", 4)
+    check = (
+        "spread, has_data = found['epistemic_std'], (grid > -2) & (grid < 0)\n"
+        "assert (found['mean'] - torch.sin(2 * grid))[has_data].abs().mean() < 0.05\n"
+        "assert spread[[0, 80, -1]].min() > 2 * spread[has_data].mean()"
+    )
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
+    nbclient.execute(notebook)
+    assert any("image/png" in out.get("data", ()) for out in notebook.cells[-3].outputs)

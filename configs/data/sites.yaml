@@ -8,6 +8,6 @@ data:
 partition:
   clients: 10
 prior:
-  variance: 1.0
+  variance: ${oc.select:tuned.pretrained.prior_variance,1.0}
 run:
   iterations: 5000

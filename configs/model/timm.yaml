@@ -9,3 +9,7 @@ data:
   size: 224
 prior:
   mean: start
+tuned:
+  # A head has as many weights as a small data set has examples, so its prior decides much.
+  pretrained: {prior_variance: auto}
+  fed_sghmc: {temperature: auto}

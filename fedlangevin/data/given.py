@@ -70,7 +70,7 @@ class _Reading:
         self._survey = survey(inputs)
         self.targets = self._survey.targets
         if encoding is None:
-            log.info("The examples are read batch by batch, by %d worker(s).", loader.workers)
+            log.info("The examples are read batch by batch.")
 
     def examples(self, classes: list[str] | None, encoding: Any = None) -> list[Examples]:
         """For each part."""

@@ -88,4 +88,6 @@ class _AsInPretraining(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         scaled = images * self.get_buffer("scale") + self.get_buffer("shift")
+        # Channels go last in memory, where convolutions are faster. `vmap` has no `memory_format`.
+        scaled = scaled.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
         return F.interpolate(scaled, self.size, mode="bilinear")

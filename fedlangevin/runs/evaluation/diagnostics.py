@@ -19,6 +19,7 @@ _MOST_SPREAD = 0.02
 """R-hat has no unit, so it also flags differences in log-likelihood too small to matter."""
 _STUCK = 2
 """An R-hat at which the chains' halves hardly overlap, however close they lie."""
+_MOST_LOSS = 0.05
 _MOST_HEAT, _MOST_CLIPPED = 2, 0.2
 _FEWEST_DRAWS = 8
 _UNJUDGEABLE = {"r_hat": np.inf, "ess": 1.0}
@@ -107,11 +108,19 @@ def each_of(values: np.ndarray) -> dict[str, np.ndarray]:
 
 def warn_if_unconverged(sampler: Sampler, metrics: dict[str, Any]) -> None:
     temperature = metrics.get("temperature", getattr(sampler, "temperature", 1))
-    for text in (
-        () if sampler.is_optimiser else (warning(metrics), overheating(metrics, temperature))
-    ):
-        if text:
-            log.warning("%s", text)
+    texts = [] if sampler.is_optimiser else [warning(metrics), overheating(metrics, temperature)]
+    for text in filter(None, [*texts, sampler.tunes_itself and behind_its_start(metrics)]):
+        log.warning("%s", text)
+
+
+def behind_its_start(metrics: dict[str, Any]) -> str | None:
+    if metrics.get("nll", 0) <= metrics.get("warm_start_nll", np.inf) + _MOST_LOSS:
+        return None
+    return (
+        f"The draws predict worse than their warm start (NLL {metrics['nll']:.3f} against "
+        f"{metrics['warm_start_nll']:.3f}), as under too wide a prior. Try prior.variance=auto and "
+        "sampler.temperature=auto."
+    )
 
 
 def overheating(metrics: dict[str, Any], temperature: float) -> str | None:
