@@ -39,6 +39,7 @@ from fedlangevin.samplers import Exact as Exact
 from fedlangevin.samplers import FederatedSampler as FederatedSampler
 from fedlangevin.samplers import FedSGHMC as FedSGHMC
 from fedlangevin.samplers import LangevinSampler as LangevinSampler
+from fedlangevin.samplers import PrivateFALD as PrivateFALD
 from fedlangevin.samplers import QLSDPlusPlus as QLSDPlusPlus
 from fedlangevin.samplers import Sampler as Sampler
 from fedlangevin.samplers import VRFALDStar as VRFALDStar

@@ -19,6 +19,7 @@ from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.engines.choice import Computing
 from fedlangevin.potentials.likelihoods import Categorical, LikelihoodLike, as_likelihood
+from fedlangevin.potentials.model import FlatModel
 from fedlangevin.potentials.priors import GaussianPrior
 from fedlangevin.randomness import seeded_globally
 from fedlangevin.runs.description import Description
@@ -33,7 +34,7 @@ from fedlangevin.runs.targets import NetworkTarget
 from fedlangevin.runs.warm_starts.methods import NoWarmStart, WarmStart
 from fedlangevin.runs.warm_starts.training import FederatedWarmStart
 from fedlangevin.samplers import Exact, FedSGHMC, Sampler, VRFALDStar
-from fedlangevin.settings import DECIMAL, Length
+from fedlangevin.settings import DECIMAL, TRANSPORT, Length
 from fedlangevin.transports.in_process import InProcess
 
 _FEDERATED = FederatedWarmStart()
@@ -61,6 +62,7 @@ def sample(
     precision: str = "full",
     folder: str | Path | None = None,
     resume: bool = False,
+    transport: str = "auto",
 ) -> Run:
     """Sample the posterior of the model's trainable parameters. The model is not changed.
 
@@ -81,7 +83,9 @@ def sample(
         folder: Where the run is kept. By default a temporary folder, which lasts as long as the
             result does.
         resume: Continue the run in `folder`, if there is one.
+        transport: `"deployed"` runs [a server and a process for each client](deployment.md).
     """
+    TRANSPORT.check("transport", transport)
     target = NetworkTarget(
         likelihood=as_likelihood(likelihood or Categorical()),
         prior=_prior(prior, prior_variance),
@@ -90,6 +94,8 @@ def sample(
         data=divided(clients, test, collate_fn),
     )
     home = _home(folder)
+    if warm_start is _FEDERATED and sampler is not None and getattr(sampler, "is_private", False):
+        warm_start = None
     with home.claimed(resume) as record:
         description = Description(
             seed=seed,
@@ -101,10 +107,18 @@ def sample(
             length=Length(iterations, burn_in, thinning),  # type: ignore[arg-type]
             ensemble=ensemble,
         )
-        job = Job(description, home, record, InProcess(), choose_device(device))
-        diagnostics.warn_if_unconverged(description.sampler, job.run())
-    assert job.problem.model is not None
-    module = job.problem.model.original()
+        if transport == "auto":
+            job = Job(description, home, record, InProcess(), choose_device(device))
+            job.run()
+            assert job.problem.model is not None
+            module = job.problem.model.original()
+    if transport == "deployed":
+        from fedlangevin.deploy.from_python import deploy_network
+
+        names = clients if isinstance(clients, Mapping) else range(len(clients))
+        deploy_network(description, model, list(names), home)
+        module = FlatModel(target.module(seed, 0)).original()
+    diagnostics.warn_if_unconverged(description.sampler, home.metrics())
     given: dict[str, Any] = {"likelihood": likelihood, "collate_fn": collate_fn}
     return Run(StoredPosterior(home, model=module, device=device, **given))
 
@@ -126,6 +140,7 @@ def regress(
     seed: int = 0,
     folder: str | Path | None = None,
     resume: bool = False,
+    transport: str = "auto",
 ) -> Regression:
     """The posterior that the pooled tables would give, from sums that the sites send.
 
@@ -141,8 +156,9 @@ def regress(
             prior is weakly informative, and scaled to the data.
         prior_spread: The half-normal scale of the spread of `(1|site)`.
         sampler: By default `Exact()`, with four chains of 3,000 draws.
-        folder: As in `sample`, like `seed` and `resume`.
+        folder: As in `sample`, like `seed`, `resume` and `transport`.
     """
+    TRANSPORT.check("transport", transport)
     DECIMAL.check("decimal", decimal)
     reading = Reading(codes_of(missing), columns and list(columns), decimal, encoding)
     study, sampler = Study(formula, sites, site, family, reading), sampler or Exact()
@@ -157,8 +173,13 @@ def regress(
     )
     home = _home(folder)
     with home.claimed(resume) as record:
-        job = Job(description, home, record, InProcess(), torch.device("cpu"))
-        diagnostics.warn_if_unconverged(sampler, job.run())
+        if transport == "auto":
+            Job(description, home, record, InProcess(), torch.device("cpu")).run()
+    if transport == "deployed":
+        from fedlangevin.deploy.from_python import deploy_regression
+
+        deploy_regression(description, home)
+    diagnostics.warn_if_unconverged(sampler, home.metrics())
     return Regression(StoredPosterior(home))
 
 

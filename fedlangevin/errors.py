@@ -13,6 +13,10 @@ class InputError(FedLangevinError, ValueError):
     exit_code = 2
 
 
+class DisagreementError(InputError):
+    """Sites do not fit together. The message quotes no row, so it may leave a site."""
+
+
 class DivergenceError(FedLangevinError):
     """A chain has left the range of useful numbers."""
 
@@ -24,7 +28,7 @@ class ResumableError(FedLangevinError):
 
 
 class LostPeerError(ResumableError):
-    """Another rank has stopped, or does not answer."""
+    """Another rank or site has stopped, or does not answer."""
 
 
 class InterruptionError(ResumableError):

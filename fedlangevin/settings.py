@@ -59,6 +59,7 @@ DEVICE = Rule(
 )
 
 BITS = AUTO | number("2 to 16, or 32", lambda v: isinstance(v, int) and v in (*range(2, 17), 32))
+TRANSPORT = one_of("auto", "deployed")
 DECIMAL = one_of("auto", "point", "comma")
 TEMPERATURE = "T, or `auto` to [choose it](samplers.md#choosing-on-validation-data)"
 ANYTHING = Rule("anything", lambda v: True)

@@ -9,7 +9,18 @@ import fedlangevin
 
 PACKAGE = Path(fedlangevin.__file__).parent
 TOP_DOWN = [
-    *("__main__", "__init__", "cli", "api", "runs", "report", "theory", "samplers", "transports"),
+    *(
+        "__main__",
+        "__init__",
+        "cli",
+        "api",
+        "deploy",
+        "runs",
+        "report",
+        "theory",
+        "samplers",
+        "transports",
+    ),
     *("potentials", "models", "data", "metrics", "optim", "records", "randomness", "devices"),
     "settings",
     "errors",

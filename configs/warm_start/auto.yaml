@@ -1,2 +1,2 @@
-# None for the exact sampler, which finds the mode itself, and otherwise the federated one.
+# None for the exact sampler, which finds the mode itself, and for a private one; else federated.
 name: ${usual_warm_start:}

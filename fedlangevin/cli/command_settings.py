@@ -13,6 +13,7 @@ from fedlangevin.settings import (
     PATH,
     POSITIVE,
     SHARE,
+    TRANSPORT,
     Rule,
     whole_from,
 )
@@ -23,7 +24,17 @@ COMMAND_SETTINGS: dict[str, tuple[Any, Rule, str]] = {
         PATH | NULL,
         "A run folder to [continue](run-folder.md#stopping-and-resuming), or `auto`",
     ),
-    "run.peer_timeout": (600, POSITIVE, "Seconds that a rank waits for another"),
+    "transport": (
+        "auto",
+        TRANSPORT,
+        "`auto` is one process, or torchrun's; or [`deployed`](deployment.md)",
+    ),
+    "run.peer_timeout": (
+        600,
+        POSITIVE,
+        "Seconds that a rank waits for another, and a server for a site",
+    ),
+    "run.largest_reply": (500, POSITIVE, "The MB beyond which a deployed server refuses a reply"),
     "evaluation.reference": (
         None,
         PATH | NULL,

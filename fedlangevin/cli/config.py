@@ -74,7 +74,7 @@ def register() -> None:
 def _usual_sampler(key: str, _root_: DictConfig) -> str:
     """A setting that the better choice does not read, or reads otherwise, selects VR-FALD*."""
     data, is_linear = _root_.data.name, _root_.model._target_ in _LINEAR_MODELS
-    name, selecting = "fed_sghmc", ["step_size", "q_c", "tau", "_target_"]
+    name, selecting = "fed_sghmc", ["step_size", "q_c", "tau", "participation", "_target_"]
     if data == "regression" or (data == "table" and is_linear):
         name, selecting = "exact", ["_target_", *declarations.kinds()["VRFALDStar"].fields]
     is_selected = not all(_is_default(_root_.sampler, setting) for setting in selecting)
@@ -87,7 +87,9 @@ def _usual_warm_start(_root_: DictConfig) -> str:
     is_set = not all(
         _is_default(_root_.warm_start, k) for k in ("epochs", "learning_rate", "batch_size")
     )
-    return "none" if _root_.sampler.name == "exact" and not is_set else "federated"
+    return (
+        "none" if _root_.sampler.name in ("exact", "private_fald") and not is_set else "federated"
+    )
 
 
 def _is_default(section: DictConfig, key: str) -> bool:

@@ -12,7 +12,8 @@ from fedlangevin import settings
 from fedlangevin.cli import declarations, messages
 from fedlangevin.cli.config import Choices, find_modules_here
 from fedlangevin.cli.summary import print_summary
-from fedlangevin.cli.targets import build_target
+from fedlangevin.cli.targets import build_target, methods
+from fedlangevin.data.dataset import Share
 from fedlangevin.devices import choose_device, keep_freed_memory
 from fedlangevin.errors import InputError, ResumableError
 from fedlangevin.models import specification
@@ -21,7 +22,6 @@ from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.runs.warm_starts.training import WARM_STARTS
 from fedlangevin.samplers import Sampler
 from fedlangevin.transports.torchrun import connected
 
@@ -38,7 +38,8 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
         transport = stack.enter_context(connected(device, config["run"]["peer_timeout"]))
         share = transport.share
         messages.log_to_console(quiet=not share.is_server)
-        record = stack.enter_context(_claimed(folder, resume)) if share.is_server else None
+        claim = stack.enter_context(contextlib.ExitStack())
+        record = claim.enter_context(_claimed(folder, resume)) if share.is_server else None
         if (record := share.introduce(record)[0]) is not None:
             # A config without this key is from a release whose defaults were others.
             has_our_defaults = "ensemble" in record["config"].get("evaluation", {})
@@ -52,23 +53,25 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
         if _foreign(config):
             find_modules_here()
         choices = Choices(config)
-        description = Description(
-            **{key: config[key] for key in ("seed", "chains", "device")},
-            sampler=_sampler(choices),
-            warm_start=choices.build("warm_start", WARM_STARTS[choices["warm_start.name"]]),
-            length=choices.build("run", settings.Length),
-            target=build_target(choices, device, share),
-            ensemble=config["evaluation"].get("ensemble", False),
-            origin=choices.used(overridden),
-        )
         try:
-            metrics = Job(description, folder, record, transport, device).run()
+            if config.get("transport") == "deployed":
+                claim.close()  # The server's process takes the lock.
+                sampler, metrics = _deploy(choices, overridden, folder, share), folder.metrics()
+            else:
+                description = Description(
+                    **methods(choices),
+                    target=build_target(choices, device, share),
+                    ensemble=config["evaluation"].get("ensemble", False),
+                    origin=choices.used(overridden),
+                )
+                sampler = description.sampler
+                metrics = Job(description, folder, record, transport, device).run()
         except ResumableError as error:
             error.args = (f"{error} Continue with:\n  {_resume_command(folder, config)}",)
             raise
         if share.is_server:
             print_summary(folder)
-            diagnostics.warn_if_unconverged(description.sampler, metrics)
+            diagnostics.warn_if_unconverged(sampler, metrics)
         return metrics
 
 
@@ -120,8 +123,14 @@ def _resume_command(folder: RunFolder, config: dict[str, Any]) -> str:
     return shlex.join(["fedlangevin", f"resume={value}", *repeated])
 
 
-def _sampler(choices: Choices) -> Sampler:
-    name, kind = choices["sampler.name"], specification.resolve(choices["sampler._target_"])
-    if not (isinstance(kind, type) and issubclass(kind, Sampler)):
-        raise InputError(f"sampler._target_ of {name} must be a subclass of fedlangevin.Sampler.")
-    return choices.build("sampler", kind)
+def _deploy(choices: Choices, overridden: list[str], folder: RunFolder, share: Share) -> Sampler:
+    from fedlangevin.cli.assigning import assignment_of, local_files
+    from fedlangevin.deploy.local import run_locally, site_names
+
+    if share.ranks > 1:
+        raise InputError("transport=deployed starts its own processes: start it without torchrun.")
+    files, own_files = local_files(choices)
+    assignment = assignment_of(choices, site_names(list(files)), overridden)
+    with messages.log_to_file(folder.path / "run.log"):
+        run_locally(assignment, list(files.values()), own_files, folder)
+    return assignment.sampler

@@ -4,10 +4,12 @@ import contextlib
 import math
 import sys
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
@@ -19,7 +21,7 @@ from fedlangevin.cli.config import (
     register,
 )
 from fedlangevin.cli.repeating import with_stored_config
-from fedlangevin.errors import FedLangevinError, InterruptionError
+from fedlangevin.errors import FedLangevinError, InputError, InterruptionError, first_line
 
 # On import, so that a launcher's worker processes have them too.
 register()
@@ -58,6 +60,15 @@ def _with_formula_quoted(argument: str) -> str:
     if key != "data.formula" or "~" not in value or value[0] in "'\"":
         return argument
     return f"{key}={QuotedString(value, Quote.double).with_quotes()}"
+
+
+def composed(overrides: list[str]) -> dict[str, Any]:
+    """The checked config of these overrides, for another command."""
+    try:
+        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            return plain(hydra.compose("config", list(map(_with_formula_quoted, overrides))))
+    except HydraException as error:
+        raise InputError(f"{first_line(error)}. See fedlangevin --help.") from error
 
 
 def main() -> None:

@@ -53,6 +53,9 @@ def print_summary(folder: RunFolder) -> None:
         if len(layers) > _MOST_PRINTED_LAYERS:
             heats = f"{min(layers.values()):.2g} to {max(layers.values()):.2g} over the layers"
         lines.append(f"Kinetic T:      {heats}")
+    if "epsilon" in metrics:
+        each = ", ".join(f"{value:.3g}" for value in under("epsilon_", metrics).values())
+        lines.append(f"Privacy:        at δ = {metrics['delta']:g}, the sites' ε are {each}")
     lines.append(f"Communication:  {_traffic(metrics, '')}")
     if metrics["warm_start_rounds"]:
         lines.append(f"  warm start:   {_traffic(metrics, 'warm_start_')}")

@@ -30,7 +30,9 @@ from fedlangevin.randomness import generator
 from fedlangevin.runs.feasibility import require_memory
 from fedlangevin.runs.regression import RegressionTarget
 from fedlangevin.runs.targets import GaussianTarget, NetworkTarget, Target
-from fedlangevin.settings import AUTO, POSITIVE
+from fedlangevin.runs.warm_starts.training import WARM_STARTS
+from fedlangevin.samplers import Sampler
+from fedlangevin.settings import AUTO, POSITIVE, Length
 from fedlangevin.theory.paper_steps import gaussian_step, logistic_step
 
 log = logging.getLogger(__name__)
@@ -49,30 +51,32 @@ _PUBLIC = ("digits", "mnist", "fashion_mnist", "cifar10", "titanic")
 _WITH_REGRESSION = ("arrays", "table", "sites")
 
 
+def methods(choices: Choices) -> dict[str, Any]:
+    """A run's settings, but for its target."""
+    name, kind = choices["sampler.name"], resolve(choices["sampler._target_"])
+    if not (isinstance(kind, type) and issubclass(kind, Sampler)):
+        raise InputError(f"sampler._target_ of {name} must be a subclass of fedlangevin.Sampler.")
+    return {key: choices.config[key] for key in ("seed", "chains", "device")} | {
+        "sampler": choices.build("sampler", kind),
+        "warm_start": choices.build("warm_start", WARM_STARTS[choices["warm_start.name"]]),
+        "length": choices.build("run", Length),
+    }
+
+
 def build_target(choices: Choices, device: torch.device, share: Share) -> Target:
     name = choices["data.name"]
     if name == "gaussian":
         return _gaussian(choices, device)
     if name == "regression":
-        return _regression(choices)
-    if choices["likelihood.name"] not in Likelihood.built_in:
-        raise InputError(
-            f"likelihood={choices['likelihood.name']} is for experiment=regression. Here, use "
-            f"{' or '.join(Likelihood.built_in)}."
-        )
-    likelihood, data = _likelihood(choices), divided_data(choices, share)
-    if choices["data.augment"]:
-        if data.encoding.pixels is None:
-            raise InputError(
-                "data.augment crops and flips images, and this data has none: turn it off."
-            )
-        data = data._replace(clients=replace(data.clients, augment=True))
-    model, outputs = _model_section(choices), likelihood.outputs_for(len(data.classes or ()))
+        return regression(choices)
+    likelihood, data = likelihood_of(choices), divided_data(choices, share)
+    data = data.augmented() if choices["data.augment"] else data
+    model, outputs = model_section(choices), likelihood.outputs_for(len(data.classes or ()))
     return NetworkTarget(
         data=data,
         build=lambda: build_model(model, data.encoding, outputs),
         likelihood=likelihood,
-        prior=_prior(**choices.arguments("prior", _prior)),
+        prior=prior_of(choices),
         computing=choices.build("model", Computing),
         reference=choices["evaluation.reference"],
         paper_step=logistic_step if name == "titanic" else None,
@@ -82,16 +86,16 @@ def build_target(choices: Choices, device: torch.device, share: Share) -> Target
 
 def divided_data(choices: Choices, share: Share) -> Divided:
     name = choices["data.name"]
-    regression = not Likelihood.built_in[choices["likelihood.name"]].classifies
-    if regression and name not in _WITH_REGRESSION:
+    has_numbers = not Likelihood.built_in[choices["likelihood.name"]].classifies
+    if has_numbers and name not in _WITH_REGRESSION:
         raise InputError(
             f"data={name} has classes, not numbers to predict: use likelihood=categorical."
         )
     if name == "sites":
-        return arrays.sites(choices["data.root"], choices["partition.clients"], share, regression)
+        return arrays.sites(choices["data.root"], choices["partition.clients"], share, has_numbers)
     reader = _READERS[name]
     dataset = reader(
-        **choices.arguments("data", reader), **({"regression": True} if regression else {})
+        **choices.arguments("data", reader), **({"regression": True} if has_numbers else {})
     )
     if dataset.validation is None and (fraction := choices["data.validation_fraction"]):
         random = generator(choices["data.seed"], "validation split")
@@ -140,7 +144,7 @@ def _partition(choices: Choices, dataset: Dataset) -> list[np.ndarray]:
     return partitions.partition(rule, dataset.train.targets.numpy(), random, **options)
 
 
-def _model_section(choices: Choices) -> dict[str, Any]:
+def model_section(choices: Choices) -> dict[str, Any]:
     """`hidden` and `norm` are listed for all models, and reach one only if set and taken."""
     section = choices.config["model"]
     taken = inspect.signature(resolve(section["_target_"])).parameters
@@ -148,12 +152,19 @@ def _model_section(choices: Choices) -> dict[str, Any]:
     return {key: choices[f"model.{key}"] for key in section if key not in idle}
 
 
-def _prior(variance: Any, mean: str | None = None) -> GaussianPrior:
+def prior_of(choices: Choices) -> GaussianPrior:
     """A config has patterns as a list of pairs."""
+    given = choices.arguments("prior", GaussianPrior)
+    variance, mean = given["variance"], given.get("mean")
     return GaussianPrior(dict(variance) if isinstance(variance, list) else variance, mean)
 
 
-def _likelihood(choices: Choices) -> Likelihood:
+def likelihood_of(choices: Choices) -> Likelihood:
+    if choices["likelihood.name"] not in Likelihood.built_in:
+        raise InputError(
+            f"likelihood={choices['likelihood.name']} is for experiment=regression. Here, use "
+            f"{' or '.join(Likelihood.built_in)}."
+        )
     likelihood = choices.build("likelihood", Likelihood.built_in[choices["likelihood.name"]])
     if choices["model.name"] == "logistic" and not likelihood.classifies:
         raise InputError(
@@ -162,9 +173,14 @@ def _likelihood(choices: Choices) -> Likelihood:
     return likelihood
 
 
-def _regression(choices: Choices) -> Target:
+def reading(choices: Choices) -> Reading:
+    written = choices["data.columns"], choices["data.decimal"], choices["data.encoding"]
+    return Reading(codes_of(choices["data.missing"]), *written)
+
+
+def regression(choices: Choices, needs_file: bool = True) -> RegressionTarget:
     formula, target = choices["data.formula"], choices["data.target"]
-    if choices["data.file"] is None or (formula is None) == (target is None):
+    if (needs_file and choices["data.file"] is None) or (formula is None) == (target is None):
         raise InputError(
             "experiment=regression needs data.file, and either data.formula or data.target."
         )
@@ -172,14 +188,13 @@ def _regression(choices: Choices) -> Target:
         raise InputError("experiment=regression uses all rows. To hold some out, use data=table.")
     variance, family = choices["prior.variance"], choices["likelihood.name"]
     (POSITIVE | AUTO).check("prior.variance", variance)
-    written = choices["data.columns"], choices["data.decimal"], choices["data.encoding"]
     ignore = choices["data.ignore"]
     study = Study(
         formula or f"`{target}` ~ .",
         choices["data.file"],
         choices["data.client_column"],
         None if family == "auto" else family,
-        Reading(codes_of(choices["data.missing"]), *written),
+        reading(choices),
         ignore if isinstance(ignore, list) else [ignore],
     )
     std = None if variance == "auto" else variance**0.5

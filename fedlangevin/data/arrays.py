@@ -60,7 +60,21 @@ def sites(root: str, clients: int, share: Share, regression: bool = False) -> Di
     paths = [Path(root, f"client_{client}.npz") for client in share.of(clients)]
     if (unused := Path(root, f"client_{clients}.npz")).exists():
         raise InputError(f"partition.clients={clients} would leave out {unused}: raise it.")
-    pairs = [pair(read_npz(path), "", path) for path in paths]
+    data = of_sites(paths, clients, share, regression)
+    if data.held_out and share.ranks == 1 and not Path(root, "test.npz").exists():
+        return data
+    held_out = {
+        name: labelled(*pair(read_npz(path), "", path), data.encoding, data.classes, path)
+        for name in ("test", "validation")
+        if share.is_server and ((path := Path(root, f"{name}.npz")).exists() or name == "test")
+    }
+    return data._replace(held_out=held_out)
+
+
+def of_sites(paths: Sequence[Path | str], clients: int, share: Share, regression: bool) -> Divided:
+    """This process's clients, with the `x_test` and `y_test` of those files that have them."""
+    archives = list(map(read_npz, paths))
+    pairs = [pair(named, "", path) for named, path in zip(archives, paths, strict=True)]
     encoding, classes = _encoding_of(pairs[0][0]), None
     if not regression:
         top = max(
@@ -70,11 +84,12 @@ def sites(root: str, clients: int, share: Share, regression: bool = False) -> Di
     parts = [
         labelled(x, y, encoding, classes, path) for path, (x, y) in zip(paths, pairs, strict=True)
     ]
-    held_out = {
-        name: labelled(*pair(read_npz(path), "", path), encoding, classes, path)
-        for name in ("test", "validation")
-        if share.is_server and ((path := Path(root, f"{name}.npz")).exists() or name == "test")
-    }
+    tests = [
+        labelled(*pair(named, "_test", path), encoding, classes, f"{path} (test set)")
+        for named, path in zip(archives, paths, strict=True)
+        if "x_test" in named and "y_test" in named
+    ]
+    held_out = {"test": Examples.joined(tests)} if tests else {}
     return Divided(Clients.of(parts, clients, share), held_out, encoding, classes)
 
 

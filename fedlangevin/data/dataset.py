@@ -196,3 +196,10 @@ class Divided(NamedTuple):
     classes: Sequence[str] | None
     site_names: list[str] | None = None
     """For a table with sites, whose counts are of people."""
+
+    def augmented(self) -> "Divided":
+        if self.encoding.pixels is None:
+            raise InputError(
+                "data.augment crops and flips images, and this data has none: turn it off."
+            )
+        return self._replace(clients=replace(self.clients, augment=True))

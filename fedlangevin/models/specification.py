@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,7 +16,12 @@ TIMM = "fedlangevin.models.timm"
 BUILT_IN = (
     {TIMM} | LINEAR | {f"fedlangevin.models.{name}" for name in ("lenet5", "mlp", "resnet20")}
 )
+SEQUENCE = "fedlangevin.models.specification.sequence"
 _NOT_ARGUMENTS = ("name", "engine", "precision")
+
+
+def sequence(layers: dict[str, nn.Module]) -> nn.Module:
+    return nn.Sequential(OrderedDict(layers))
 
 
 def resolve(target: str) -> Callable[..., Any]:

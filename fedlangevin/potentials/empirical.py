@@ -48,6 +48,28 @@ class NetworkPotential(Potential):
             gradient += self.prior.gradient(x, 1 / self.clients)
         return Estimate(gradient.view(chains, clients, -1), losses.view(chains, clients))
 
+    def clipped_gradient(self, x: Tensor, batch: Batch, limit: float) -> Tensor:
+        """As `gradient`, with each example's cut to this length. One that is not finite is 0."""
+        points, statistics = self._by_group(x, len(batch.inputs) // len(x))
+        total = self.prior.gradient(points, 1 / self.clients)
+        for places in batch.weights.nonzero().split(self.engine.capacity(1)):
+            groups, slots = places.unbind(1)
+            seeds = batch.dropout_seeds
+            seeds = (
+                None
+                if seeds is None
+                else seeds[groups.cpu()] + slots.cpu().numpy().astype(seeds.dtype)
+            )
+            pairs = (part[groups, slots, None] for part in batch[:2])
+            if len(places):
+                alone = Batch(next(pairs), next(pairs), x.new_ones(len(places), 1), seeds)
+                each = self.engine.gradient(points[groups], statistics[groups], alone)[0]
+                each = (each * (limit / each.norm(dim=1, keepdim=True)).clamp(max=1)).nan_to_num_(
+                    0, 0, 0
+                )
+                total.index_add_(0, groups, each * batch.weights[groups, slots, None])
+        return total.unflatten(0, (len(x), -1))
+
     def full_gradient(self, x: Tensor, seed: int | None = None) -> Tensor:
         total = self.prior.gradient(
             x.expand(-1, len(self.local), -1).flatten(0, 1), 1 / self.clients

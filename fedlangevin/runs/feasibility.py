@@ -11,8 +11,8 @@ from fedlangevin.errors import InputError
 from fedlangevin.potentials.base import Potential
 from fedlangevin.runs.description import Description
 from fedlangevin.runs.recorder import rounds_per_draw
-from fedlangevin.samplers import Sampler
-from fedlangevin.samplers.stepwise import runs_on_ranks
+from fedlangevin.samplers import FALD, Sampler
+from fedlangevin.samplers.stepwise import is_stepwise, runs_on_ranks
 
 _SERVER_COPIES = 6
 
@@ -35,6 +35,18 @@ def check_ranks(description: Description, ranks: int) -> None:
                 "evaluation.ensemble pools the data, so it cannot run on several ranks. "
                 "Leave it out."
             )
+
+
+def check_participation(sampler: Sampler) -> None:
+    if (
+        isinstance(sampler, FALD)
+        and is_stepwise(sampler)
+        and (sampler.taking_part(0) or sampler.is_private)
+    ):
+        raise InputError(
+            "A subclass that is written with `setup` and `step` has every client in every round, "
+            "and is never private. Write its two sides instead, as a FederatedSampler."
+        )
 
 
 def check_draws(sampler: Sampler) -> None:

@@ -17,7 +17,7 @@ from fedlangevin.errors import (
 )
 from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.records import prefixed, under
-from fedlangevin.runs import ensemble, feasibility, resuming, selection, start
+from fedlangevin.runs import ensemble, feasibility, privacy, resuming, selection, start
 from fedlangevin.runs.description import Description
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
 from fedlangevin.runs.loop import Loop
@@ -111,11 +111,14 @@ class Job:
             prior=potential.prior,
             statistics=potential.statistics,
             layers=potential.layers,
+            is_private=description.sampler.is_private,
         )
         sampler = Chain(description.sampler, self.transport, plan).sampler
         if description.whitens or not sampler.has_step:
             check_smooth(potential)
         feasibility.check_draws(sampler)
+        feasibility.check_participation(sampler)
+        privacy.check(description, sampler, potential)
         self._make_room(sampler)
         self.problem = description.target.problem(self.transport, plan)
         if self.problem.network is None and (

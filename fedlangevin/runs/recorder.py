@@ -62,7 +62,8 @@ class Recorder:
                 potential = self.chain.algorithm.potential_at(self.chain.state, iteration - 1)
                 traces = self.evaluator.add(x, statistics, potential)
                 self.folder.draws.append(iteration, x, statistics, traces)
-                self._potential = float(traces["potential"].mean())
+                is_known = not self.chain.plan.is_private
+                self._potential = float(traces["potential"].mean()) if is_known else None
         if iteration % length.log_every == 0 or iteration == length.iterations:
             self._log()
 

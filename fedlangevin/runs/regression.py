@@ -39,6 +39,8 @@ class RegressionTarget(Target, Settings):
     )
     std: float | None = None
     study: Study
+    agreed: tuple[Any, ...] | None = None
+    """What `agree` gave, if that was done elsewhere."""
     facts: dict[str, Any] = field(default_factory=dict, init=False)
     """What the sites agreed on, once they have."""
 
@@ -60,7 +62,7 @@ class RegressionTarget(Target, Settings):
     ) -> Potential:
         if device.type == "mps":
             raise InputError("A regression runs in float64, which mps lacks: use device=cpu.")
-        design, block, notes = agree(self.study, share)
+        design, block, notes = self.agreed or agree(self.study, share)
         for note in notes:
             log.warning("%s", note)
         coordinates = Coordinates(design)

@@ -14,6 +14,8 @@ _FREE = {
     "run.checkpoint_every",
     "run.peer_timeout",
     "device",
+    "transport",
+    "run.largest_reply",
     "data.root",
     "data.file",
     "data.workers",
@@ -32,10 +34,11 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
         # A model's argument counts also where the run left it out; other such keys do not apply.
         applies = (
             key in flat
-            or key == "prior.mean"
+            or key in ("prior.mean", "transport")
+            or (key == "sampler.participation" and value != 1)
             or (key.startswith("model.") and "model._target_" in flat)
         )
-        if not applies or value == flat.get(key) or follows:
+        if not applies or value == flat.get(key, "auto" if key == "transport" else None) or follows:
             continue
         if key not in _FREE:
             raise InputError(

@@ -61,6 +61,7 @@ def make(
     tensors = {"x": x, "statistics": statistics, **centred}
     if problem.model is not None:
         tensors |= prefixed("fixed.", fixed)
+    if problem.model is not None and not problem.plan.is_private:
         tensors["behaviour"] = behaviour(transport, x, statistics)
     if description.whitens:
         centre, root = laplace(transport, x[0])
@@ -85,7 +86,11 @@ def load(description: Description, problem: Problem, folder: RunFolder) -> Start
         fix_frozen_part(description, problem, under("fixed.", tensors))
         if "behaviour" in tensors:
             resuming.check_same_losses(tensors["behaviour"], behaviour(transport, x, statistics))
-        elif _traces_everyone(folder.record()) and any(folder.draws.each()):
+        elif (
+            not problem.plan.is_private
+            and _traces_everyone(folder.record())
+            and any(folder.draws.each())
+        ):
             # A folder without that record still has the losses at its last draw.
             last, plan = folder.draws.last_shard(), problem.plan
             traced = Trace(transport, plan.seed)(last["x"][:, -1], last["statistics"])

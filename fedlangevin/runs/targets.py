@@ -25,6 +25,7 @@ from fedlangevin.potentials.network import Network
 from fedlangevin.potentials.priors import GaussianPrior
 from fedlangevin.potentials.stream_source import source_of
 from fedlangevin.randomness import derive, seeded_globally
+from fedlangevin.runs.evaluation.at_sites import SiteEvaluator
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
 from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
 from fedlangevin.runs.evaluation.reference import Reference, exact_reference, read_reference
@@ -90,10 +91,12 @@ class NetworkTarget(Target):
     likelihood: Likelihood
     computing: Computing
     reference: str | None = None
+    held_at_sites: dict[str, str] = field(default_factory=dict)
+    """A digest of each split that deployed sites score themselves."""
 
     @cached_property
     def is_linear(self) -> bool:
-        return type(self._module(0, 0)) in (Linear, Logistic, nn.Linear)
+        return type(self.module(0, 0)) in (Linear, Logistic, nn.Linear)
 
     def config(self) -> dict[str, dict[str, Any]]:
         sections = {"model": values_of(self.computing), "prior": self.prior.to_json()}
@@ -104,7 +107,7 @@ class NetworkTarget(Target):
     ) -> Potential:
         clients = self.data.clients
         network = Network(
-            self._module(seed, 0),
+            self.module(seed, 0),
             self.likelihood,
             clients.examples.inputs,
             clients.examples.targets,
@@ -123,8 +126,12 @@ class NetworkTarget(Target):
             network.check(examples.inputs, examples.targets)
         classes = self._classes(network)
         try_whole_path(transport, network, held_out)
-        census = transport.gather(take_census, len(classes or ()))[0].cpu()
+        counted = 0 if plan.is_private else len(classes or ())
+        census = transport.gather(take_census, counted)[0].cpu()
         fingerprints = {name: examples.fingerprint() for name, examples in held_out.items()}
+        fingerprints |= {
+            f"sites' {name}": f"{derive(d):016x}" for name, d in self.held_at_sites.items()
+        }
         facts = {
             "fingerprints": {"train": digest(torch.tensor(census[:, 0].tolist())), **fingerprints},
             "dimension": network.model.parameters.size,
@@ -137,7 +144,7 @@ class NetworkTarget(Target):
             "encoding": self.data.encoding.to_json(),
             "classes": classes,
             "client_sizes": list(plan.sizes),
-            "label_counts": None if classes is None else census[:, 1:].tolist(),
+            "label_counts": census[:, 1:].tolist() if counted else None,
         }
         if self.data.site_names is not None:
             facts["site_names"] = self.data.site_names
@@ -145,18 +152,23 @@ class NetworkTarget(Target):
             facts["label_counts"] = classes and list(map(told, census[:, 1:].tolist()))
 
         def initial(chain: int) -> Tensor:
-            state = self._module(plan.seed, chain).state_dict()
+            state = self.module(plan.seed, chain).state_dict()
             return network.model.flatten(state)[0].to(network.device)
 
         trace, reference = (
             Trace(transport, plan.seed),
             self._reference(transport, classes),
         )
-        evaluator = PredictionEvaluator(network, held_out, trace, reference)
-        rebuild = partial(self._module, plan.seed, -1)
+        kind: Any = (
+            partial(SiteEvaluator, splits=list(self.held_at_sites))
+            if self.held_at_sites
+            else PredictionEvaluator
+        )
+        evaluator = kind(network, held_out, trace, reference)
+        rebuild = partial(self.module, plan.seed, -1)
         return Problem(transport, plan, initial, evaluator, facts, network, rebuild)
 
-    def _module(self, seed: int, chain: int) -> nn.Module:
+    def module(self, seed: int, chain: int) -> nn.Module:
         with seeded_globally(derive(seed, "initial", chain)):
             return self.build()
 
@@ -203,5 +215,7 @@ def take_census(site: Site, classes: int) -> Tensor:
     for client in site.potential.source.data.each():
         labels = client.targets.flatten().long().clamp(min=0) if classes else torch.zeros(0).long()
         counts = labels.bincount(minlength=classes)[:classes].tolist()
-        rows.append([int(client.fingerprint(), 16) >> 1, *counts])
+        fingerprint = int(client.fingerprint(), 16) >> 1
+        # Whoever knew all rows but one could test guesses of it against a plain digest.
+        rows.append([derive(site.secret, fingerprint) if site.secret else fingerprint, *counts])
     return torch.tensor([rows])

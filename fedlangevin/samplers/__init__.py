@@ -9,6 +9,7 @@ from fedlangevin.samplers.federated import FederatedSampler
 from fedlangevin.samplers.fsgld import FSGLD
 from fedlangevin.samplers.hmc import HMC
 from fedlangevin.samplers.lsd import LSD
+from fedlangevin.samplers.private_fald import PrivateFALD
 from fedlangevin.samplers.psgld import PSGLD
 from fedlangevin.samplers.qlsd import QLSD
 from fedlangevin.samplers.qlsd_pp import QLSDPlusPlus
@@ -32,6 +33,7 @@ __all__ = [
     "FedSGHMC",
     "FederatedSampler",
     "LangevinSampler",
+    "PrivateFALD",
     "QLSDPlusPlus",
     "Sampler",
     "VRFALDStar",

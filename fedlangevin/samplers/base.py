@@ -49,6 +49,10 @@ class Plan(Record):
     h: float = math.nan
     block: range = range(0)
     """The clients on this side: none, on the server's."""
+    secret: int = 0
+    """This side's alone."""
+    is_private: bool = False
+    """Whether nothing may be asked of the data but the sampler's own messages."""
 
     @property
     def clients(self) -> int:
@@ -89,6 +93,8 @@ class Sampler(Settings, ABC):
     is_optimiser: ClassVar[bool] = False
     """Whether it seeks a mode, and so makes no claim to sample."""
     has_step: ClassVar[bool] = True
+    has_client_state: ClassVar[bool] = True
+    is_private: ClassVar[bool] = False
     burn_in_share: ClassVar[float] = 0.1
     """Of the iterations, unless `run.burn_in` is given."""
     copies_per_client: ClassVar[int] = 0

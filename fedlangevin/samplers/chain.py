@@ -47,6 +47,7 @@ class Chain:
         self.algorithm: FederatedSampler = algorithm
         algorithm.bind(self.plan)
         self.state = algorithm.server_start(x.clone())
+        self.clients.chains, self.clients.may_diverge = self.plan.chains, False
         self.clients.tell(start_clients, algorithm, self.plan, x)
 
     def prepare(self) -> None:
@@ -59,6 +60,7 @@ class Chain:
         self.iteration = (
             next(filter(algorithm.needs_server, range(first, limit - 1)), limit - 1) + 1
         )
+        self.clients.may_diverge = algorithm.tunes_itself and first <= self.length.burn_in
         with self.clients.charging(self.traffic):
             point = algorithm.server_update(self.state, self.clients, range(first, self.iteration))
         return (
@@ -83,6 +85,8 @@ class Chain:
 
     def curves(self) -> dict[str, float]:
         curves = self.algorithm.curves(self.state, self.iteration - 1)
+        if not self.sampler.has_client_state:
+            return curves
         losses, drifts = zip(*self.clients.inspect(report_progress), strict=True)
         if None not in losses:
             curves["loss"] = sum(losses) / sum(self.plan.sizes)
@@ -96,7 +100,10 @@ class Chain:
         )
 
     def save(self) -> states.Saved:
-        by_site, plain_by_site, blocks = zip(*self.clients.inspect(save_clients), strict=True)
+        saved = (
+            self.clients.inspect(save_clients) if self.sampler.has_client_state else [({}, {}, 1)]
+        )
+        by_site, plain_by_site, blocks = zip(*saved, strict=True)
         tensors, plain = states.save(states.fields_of(self.state))
         tensors |= (
             by_site[0]
@@ -122,7 +129,7 @@ class Chain:
 def start_clients(site: Site, sampler: FederatedSampler, plan: Plan, x: Tensor) -> None:
     site.potential = site.potential.given(plan.prior, plan.statistics)
     site.sampled, site.sampler = plan.sampled(site.potential), replace(sampler)
-    site.sampler.bind(replace(plan, block=site.potential.local))
+    site.sampler.bind(replace(plan, block=site.potential.local, secret=site.secret))
     if isinstance(sampler, Stepwise):
         site.state = site.sampler.start_on(site, x)
     else:

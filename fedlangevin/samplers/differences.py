@@ -55,4 +55,5 @@ def compressed(values: Tensor, bits: int) -> Message:
     d, levels = values.shape[2], 2 ** (bits - 1) - 1
     blocks = F.pad(values, (0, -d % _BLOCK)).unflatten(2, (-1, _BLOCK))
     unit = blocks.abs().amax(3, keepdim=True).clamp_(min=1e-30) / levels
-    return Quantised(blocks.div_(unit).round_().mul_(unit).flatten(2)[..., :d], levels, _BLOCK)
+    rounded = blocks.div_(unit).round_().mul_(unit).flatten(2)[..., :d]
+    return Quantised(rounded, levels, unit[..., 0], _BLOCK)

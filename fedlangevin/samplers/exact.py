@@ -54,7 +54,7 @@ class Exact(FederatedSampler):
     """
 
     burn_in_share = 0.0
-    has_step = False
+    has_step = has_client_state = False
 
     def usual_iterations(self, dimension: int) -> int:
         return 3000

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fedlangevin.optim import Langevin
@@ -20,13 +21,17 @@ class FALD(FederatedSampler, MiniBatched, LangevinSampler):
     """X^i ← X^i − γ ĝ^i(X^i) + √(2γT) (√(τ/b) Z + √(1−τ) Z^i), with γ = b·h.
 
     Then, with probability p_c, X^i ← mean_j X^j. That mean targets exp(−U/T), with a bias that
-    grows with γ/p_c and with the differences between clients.
+    grows with γ/p_c and with the differences between clients. With `participation`, the mean is
+    over m of the clients, drawn anew for each round, and the Z^i shrink by √(m/b) to match.
     """
 
     p_c: float = setting(0.05, PROBABILITY, "The probability of a round")
     tau: float = setting(1.0, SHARE, "The share of the noise that clients have in common")
     schedule: str = setting(
         "random", one_of("random", "periodic"), "`periodic` has a round every round(1/p_c) steps"
+    )
+    participation: float = setting(
+        1.0, PROBABILITY, "The [share of clients](samplers.md#partial-participation) in a round"
     )
 
     copies_per_client = 4
@@ -42,25 +47,64 @@ class FALD(FederatedSampler, MiniBatched, LangevinSampler):
             self.move(state, k, gradient, self.local_noise(k, state.x))
 
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
-        clients.tell(self.client_update, steps)
+        self.server_order(clients, steps)
         if not self.is_round(steps[-1]):
             return None
-        average = clients.mean(self.client_position)
-        clients.tell(self.client_restart, average)
+        average = self.server_mean(clients, steps[-1])
+        with clients.only(self.taking_part(steps.stop)):
+            clients.tell(self.client_restart, average)
         return average
+
+    def server_order(self, clients: Transport, steps: range) -> None:
+        with clients.only(self.taking_part(steps.start)):
+            clients.tell(self.client_update, steps)
+
+    def server_mean(self, clients: Transport, k: int) -> Tensor:
+        if (chosen := self.taking_part(k)) is None:
+            return clients.mean(self.client_position)
+        with clients.only(chosen):
+            return clients.sum(self.client_position_among, chosen).div_(len(chosen))
+
+    def client_position_among(
+        self, state: LocalChains, potential: Potential, chosen: list[int]
+    ) -> Tensor:
+        is_chosen = torch.tensor([client in chosen for client in potential.local])
+        return state.x.where(is_chosen.to(state.x.device)[:, None], 0)
+
+    def taking_part(self, k: int) -> list[int] | None:
+        """Who works from the last round before iteration k to the next; None for everyone."""
+        if self.participants == self.plan.clients:
+            return None
+        began = 1 + next(filter(self.is_round, range(k - 1, -1, -1)), -1)
+        order = self.shared("participation").uniform(began, self.plan.clients)[0].argsort()
+        return sorted(order[: self.participants].tolist())
+
+    @property
+    def participants(self) -> int:
+        """m. A subclass that has the setting's name for its own ends gets all clients."""
+        is_ours = "rule" in self.__dataclass_fields__["participation"].metadata
+        return (
+            max(1, round(self.participation * self.plan.clients)) if is_ours else self.plan.clients
+        )
+
+    @property
+    def private_share(self) -> float:
+        return (1 - self.tau) * (self.participants / self.plan.clients)
 
     def local_gradient(self, state: Any, potential: Potential, batch: Batch) -> Estimate:
         return potential.estimate(state.x, batch)
 
     def local_noise(self, k: int, x: Tensor) -> Tensor:
-        if self.tau == 0:
+        if self.private_share == 1:
             return self.private("noise").normal_like(k, x)
         shared = (
             self.shared("noise").normal_like(k, x).mul_(math.sqrt(self.tau / self.plan.clients))
         )
         if self.tau == 1:
             return shared
-        return self.private("noise").normal_like(k, x).mul_(math.sqrt(1 - self.tau)).add_(shared)
+        return (
+            self.private("noise").normal_like(k, x).mul_(math.sqrt(self.private_share)).add_(shared)
+        )
 
     def is_round(self, iteration: int) -> bool:
         if self.schedule == "periodic":

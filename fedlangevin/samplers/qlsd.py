@@ -37,4 +37,4 @@ class QLSD(CentralLangevin, MiniBatched):
         """Q_s(v) = ‖v‖/s · (s·v/‖v‖ rounded up or down at random, without bias)."""
         unit = v.norm(dim=2, keepdim=True).clamp_(min=1e-30) / self.levels
         rounded = self.private("rounding").uniform_like(k, v).addcdiv_(v, unit).floor_()
-        return Quantised(rounded.clamp_(-self.levels, self.levels).mul_(unit), self.levels)
+        return Quantised(rounded.clamp_(-self.levels, self.levels).mul_(unit), self.levels, unit)

@@ -60,8 +60,8 @@ class VRFALDStar(FALD):
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
         if not self.refreshes(steps[-1]):
             return super().server_update(state, clients, steps)
-        clients.tell(self.client_update, steps[:-1])
-        y = clients.mean(self.client_position)
+        self.server_order(clients, steps[:-1])
+        y = self.server_mean(clients, steps[-1])
         average = super().server_update(state, clients, steps[-1:])
         clients.tell(self.client_set_y, y)
         self.server_refresh_c(clients, steps[-1])

@@ -23,6 +23,8 @@ def stationary_moments(sampler: Sampler, potential: GaussianPotential) -> Moment
     if not isinstance(sampler, FALD) or sampler.step_schedule != "constant":
         return None
     b, d = potential.means.shape
+    if sampler.participants < b:
+        return None
     shared = {
         "h": sampler.h,
         "p_c": sampler.p_c,

@@ -39,6 +39,9 @@ class Transport(ABC):
 
     def __init__(self) -> None:
         self.traffic, self.share = Traffic(), Share(survey=self._survey)
+        self.taking_part: Sequence[int] | None = None
+        self.chains, self.may_diverge = 1, False
+        """Of the algorithm that is running, for a transport that checks its replies."""
 
     def seat(self, potential: Potential) -> None:
         """Give this process its clients."""
@@ -87,6 +90,15 @@ class Transport(ABC):
         self.traffic.bytes_down += traffic.bytes_down
 
     @contextmanager
+    def only(self, clients: Sequence[int] | None) -> Iterator[None]:
+        """Inside, only these clients need get the orders. Others in their block may obey too."""
+        self.taking_part = clients
+        try:
+            yield
+        finally:
+            self.taking_part = None
+
+    @contextmanager
     def charging(self, traffic: Traffic) -> Iterator[None]:
         before, self.traffic = self.traffic, traffic
         try:
@@ -107,5 +119,6 @@ class Transport(ABC):
         return answers
 
     def _count(self, arguments: tuple[Any, ...], reply: Message | None = None) -> None:
-        down = sum(bytes_of(argument, self.clients) for argument in arguments)
-        self.add(Traffic(int(reply is not None), bytes_of(reply, self.clients), down))
+        clients = self.clients if self.taking_part is None else len(self.taking_part)
+        down = sum(bytes_of(argument, clients) for argument in arguments)
+        self.add(Traffic(int(reply is not None), bytes_of(reply, clients), down))

@@ -15,6 +15,8 @@ class Quantised(Record):
 
     values: Tensor
     levels: int
+    units: Tensor
+    """Those floats, `[chains, clients, blocks]`."""
     block: int | None = None
 
 

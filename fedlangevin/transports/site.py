@@ -34,6 +34,10 @@ class Site:
     """The clients' side of the algorithm that is running."""
     validation: Any = None
     """What the clients hold out, while settings are being chosen."""
+    held_out: Any = None
+    """A deployed site's own test data."""
+    secret: int = 0
+    """In a private run, what only a deployed site knows."""
 
     def carry_out(self, task: str, *arguments: Any) -> Any:
         if task.startswith("client_"):

@@ -46,7 +46,7 @@ class Block(NamedTuple):
 def agree(study: Study, share: Share) -> tuple[Design, Block, list[str]]:
     """The design, this process's data under it, and what a reader of the results should know."""
     design, parts, spellings = opened(study, share)
-    _agree_on_kinds(design, parts, share)
+    agree_on_kinds(design, parts, share)
     used = formulas.columns_of(design.formula.expressions)
     complete = [cases.where(design.is_complete(cases, used)) for cases in parts]
     before, after = (Counter(site for c in some for site in c.sites) for some in (parts, complete))
@@ -84,7 +84,7 @@ def agree(study: Study, share: Share) -> tuple[Design, Block, list[str]]:
     )
 
 
-def _agree_on_kinds(design: Design, parts: list[Cases], share: Share) -> None:
+def agree_on_kinds(design: Design, parts: list[Cases], share: Share) -> None:
     """A column holds numbers if most of its cells do, or else labels; `C()` makes it labels."""
     expressions = design.formula.expressions
     names = [name for name in formulas.columns_of(expressions) if name != design.site]

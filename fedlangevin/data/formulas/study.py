@@ -19,12 +19,13 @@ from fedlangevin.data.tables.columns import IDENTIFIER_NAME, kind_of
 from fedlangevin.data.tables.rows import Reading, Rows
 from fedlangevin.data.tables.sheet import canonical
 from fedlangevin.errors import InputError
+from fedlangevin.settings import Record
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(Record):
     formula: str
     tables: Any
     site: str | None
@@ -34,7 +35,9 @@ class Study:
     """The columns that a dot in the formula leaves out."""
 
 
-def opened(study: Study, share: Share) -> tuple[Design, list[Cases], dict[str, str]]:
+def opened(
+    study: Study, share: Share, is_one_of_many: bool = False
+) -> tuple[Design, list[Cases], dict[str, str]]:
     text, sources = study.formula, sources_of(study.tables)
     named = formulas.parse(formulas.with_dot_as(text, []))
     site = named.group or canonical(study.site or "site")
@@ -43,7 +46,10 @@ def opened(study: Study, share: Share) -> tuple[Design, list[Cases], dict[str, s
     required = [name for name in formulas.columns_of(named.expressions) if name != site]
     is_declared = study.site is not None or named.group is not None
     tables = open_tables(
-        sources, required + [site] * (is_declared and len(sources) == 1), study.reading, share
+        sources,
+        required + [site] * (is_declared and len(sources) == 1 and not is_one_of_many),
+        study.reading,
+        share,
     )
     if formulas.has_dot(text):
         left_out = {site, *named.response.columns, *(named.trials.columns if named.trials else ())}

@@ -59,13 +59,7 @@ def fit_encoding(
     """From the training `rows` alone."""
     numeric, categorical = {}, {}
     for name, kind in kinds.items():
-        if kind in ("date", "identifier"):
-            log.warning(
-                "Column %r is left out: it looks like %s. To use it, name it in data.numeric or "
-                "data.categorical.",
-                name,
-                "a date" if kind == "date" else "an identifier",
-            )
+        if warn_left_out(name, kind):
             continue
         values = (cells.numbers(name) if kind == "numeric" else cells.labels(name)).iloc[rows]
         if values.nunique(dropna=False) == 1:
@@ -76,8 +70,30 @@ def fit_encoding(
         else:
             counts = values.value_counts()
             categorical[name] = sorted(counts.index, key=lambda level: (-counts[level], level))
+    return table_encoding(numeric, categorical, kinds, reading, cells.sheet.source)
+
+
+def warn_left_out(name: str, kind: str) -> bool:
+    """Whether a column of this kind is."""
+    if is_left_out := kind in ("date", "identifier"):
+        log.warning(
+            "Column %r is left out: it looks like %s. To use it, name it in data.numeric or "
+            "data.categorical.",
+            name,
+            "a date" if kind == "date" else "an identifier",
+        )
+    return is_left_out
+
+
+def table_encoding(
+    numeric: dict[str, dict[str, float]],
+    categorical: dict[str, list[str]],
+    kinds: dict[str, str],
+    reading: Reading,
+    source: object,
+) -> TableEncoding:
     if not numeric and not categorical:
-        raise InputError(f"{cells.sheet.source} has no column to predict from: add features.")
+        raise InputError(f"{source} has no column to predict from: add features.")
     log.info("Numeric columns: %s.", ", ".join(numeric) or "none")
     log.info("Categorical columns: %s.", ", ".join(categorical) or "none")
     features = sum(1 + int(fit["flag"]) for fit in numeric.values())

@@ -21,7 +21,7 @@ from fedlangevin.randomness import generator
 
 log = logging.getLogger(__name__)
 
-_MOST_CLASSES = 50
+MOST_CLASSES = 50
 _FILE = "(file)"
 
 
@@ -46,7 +46,9 @@ def table(
         raise InputError("data=table needs data.file=FILE and data.target=COLUMN: add both.")
     target = canonical(target)
     site = [] if client_column is None else [canonical(client_column)]
-    ignored, as_numbers, as_labels = (_names(columns) for columns in (ignore, numeric, categorical))
+    ignored, as_numbers, as_labels = (
+        column_names(columns) for columns in (ignore, numeric, categorical)
+    )
     reading, files = Reading(codes_of(missing), columns, decimal, encoding), files_of(file)
     required = [target, *site, *ignored, *as_numbers, *as_labels]
     sheets = [read_sheet(path, required, encoding, columns) for path in files]
@@ -64,9 +66,7 @@ def table(
     declared = dict.fromkeys(as_labels, "categorical") | dict.fromkeys(as_numbers, "numeric")
     features = sorted(cells.text.keys() - {target, _FILE, *site, *ignored})
     kinds = {name: declared.get(name) or kind_of(cells, name) for name in features}
-    rest, test = hold_out(len(cells.text[target]), test_fraction, generator(seed, "test split"))
-    split = hold_out(len(rest), validation_fraction, generator(seed, "validation split"))
-    train, validation = (rest[positions] for positions in split)
+    train, validation, test = split_rows(len(sheet.cells), test_fraction, validation_fraction, seed)
     fitted = fit_encoding(cells, kinds, train, reading)
     examples = Examples(fitted.encode_cells(cells), targets_of(cells, target, classes))
     return Dataset(
@@ -79,6 +79,13 @@ def table(
         if site
         else None,
     )
+
+
+def split_rows(count: int, test: float, validation: float, seed: int) -> list[np.ndarray]:
+    """Those for training, for validation and for the test."""
+    rest, tested = hold_out(count, test, generator(seed, "test split"))
+    split = hold_out(len(rest), validation, generator(seed, "validation split"))
+    return [*(rest[positions] for positions in split), tested]
 
 
 def _stacked(sheets: list[Sheet], names: list[str], pattern: str, ignored: list[str]) -> Sheet:
@@ -125,7 +132,7 @@ def targets_of(cells: Cells, target: str, classes: Sequence[str] | None) -> Tens
     return torch.tensor(values.to_numpy(np.float32 if classes is None else np.int64))
 
 
-def _names(columns: Sequence[str] | str) -> list[str]:
+def column_names(columns: Sequence[str] | str) -> list[str]:
     return [
         canonical(name) for name in (columns if isinstance(columns, list | tuple) else [columns])
     ]
@@ -134,7 +141,7 @@ def _names(columns: Sequence[str] | str) -> list[str]:
 def _classes(cells: Cells, target: str) -> list[str]:
     labels = cells.labels(target)
     counts = labels.value_counts()
-    if len(counts) < 2 or len(counts) > min(_MOST_CLASSES, max(FEW, len(labels) // 4)):
+    if len(counts) < 2 or len(counts) > min(MOST_CLASSES, max(FEW, len(labels) // 4)):
         raise InputError(
             f"{cells.sheet.source}: column {target!r} has {len(counts)} different value(s), which "
             "cannot be classes. Choose another data.target; for regression, add "

@@ -14,12 +14,13 @@ from fedlangevin.data.tables.cells import MISSING, Cells, parse
 from fedlangevin.data.tables.missing import Codes, for_column
 from fedlangevin.data.tables.sheet import Sheet, canonical, read_sheet
 from fedlangevin.errors import InputError
+from fedlangevin.settings import Record
 
 _LARGE_FILE = 2**22
 
 
 @dataclass(frozen=True)
-class Reading:
+class Reading(Record):
     """How a study's files are written."""
 
     missing: Codes = field(default_factory=dict)

@@ -47,8 +47,11 @@ def to_arviz(posterior: dict[str, np.ndarray]) -> Any:
 
 def watched(draws: Draws) -> tuple[str, ...]:
     """A network's weights have symmetries, so chains that agree on everything differ in them."""
-    is_network = "log_likelihood" in draws.last_shard()
-    return ("potential", "log_likelihood") if is_network else ("x", "potential")
+    if "log_likelihood" in (last := draws.last_shard()):
+        return "potential", "log_likelihood"
+    return (
+        ("x",) if last["potential"].isnan().all() else ("x", "potential")
+    )  # A private run has no U.
 
 
 def diagnose(stored: Draws) -> dict[str, float]:

@@ -15,8 +15,8 @@ from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.evaluation.reference import Reference
 from fedlangevin.runs.evaluation.traces import Trace
 
-_CURVES = {"test": "average/", "validation": "validation/"}
-_PREFIXES = {"test": "", "validation": "validation_"}
+CURVES = {"test": "average/", "validation": "validation/"}
+PREFIXES = {"test": "", "validation": "validation_"}
 
 
 def scores_against(average: ModelAverage, reference: Reference | None) -> dict[str, float]:
@@ -67,7 +67,7 @@ class PredictionEvaluator(Evaluator):
         curves = prefixed("latest_draw/", self._latest)
         for name, average in self._averages.items():
             if average.count:
-                curves |= prefixed(_CURVES[name], self._scores(name, average))
+                curves |= prefixed(CURVES[name], self._scores(name, average))
         return curves
 
     def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
@@ -125,5 +125,5 @@ class PredictionEvaluator(Evaluator):
     def _flat_scores(self, averages: dict[str, ModelAverage]) -> dict[str, float]:
         scores: dict[str, float] = {}
         for name, average in averages.items():
-            scores |= prefixed(_PREFIXES[name], self._scores(name, average))
+            scores |= prefixed(PREFIXES[name], self._scores(name, average))
         return scores

@@ -1,0 +1,2 @@
+name: private_fald
+_target_: fedlangevin.samplers.PrivateFALD

@@ -1,0 +1,1 @@
+"""A run across institutions, on NVIDIA FLARE."""

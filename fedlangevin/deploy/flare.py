@@ -1,0 +1,130 @@
+"""The two classes that FLARE loads. They carry bytes by its direct messages, and know no more."""
+
+import json
+import logging
+import secrets
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr
+from pathlib import Path
+from typing import Any
+
+from nvflare.apis.controller_spec import Task
+from nvflare.apis.event_type import EventType
+from nvflare.apis.executor import Executor
+from nvflare.apis.fl_constant import ReturnCode
+from nvflare.apis.fl_context import FLContext
+from nvflare.apis.impl.controller import Controller
+from nvflare.apis.shareable import Shareable, make_reply
+from nvflare.apis.signal import Signal
+
+from fedlangevin.deploy import jobs
+from fedlangevin.deploy.kits import Kit
+from fedlangevin.errors import LostPeerError
+
+TOPIC, _KEY = "fedlangevin", "key"
+_LEAST_SECONDS, _SLOWEST_BYTES_A_SECOND, _MOST_AT_ONCE = 10, 100_000, 128
+_BYTES = (bytes, bytearray, memoryview)
+
+
+class FlareLink:
+    """A direct message does not prove its sender, and sites can reach each other. So each site
+    fetches a key from the server, as a task, and obeys only the messages that carry it.
+    """
+
+    def __init__(self, controller: Controller, context: FLContext, abort: Signal) -> None:
+        self._controller, self._context, self._abort = controller, context, abort
+        self._keys: dict[str, str] = {}
+        self._engine, self._longest = context.get_engine(), 0
+        # FLARE's multicast does not reach a job's process, so each site gets a thread.
+        self._threads = ThreadPoolExecutor(_MOST_AT_ONCE)
+
+    def __call__(self, requests: dict[str, bytes]) -> dict[str, bytes]:
+        if self._abort.triggered:
+            raise LostPeerError("FLARE has aborted the job.")
+        for site in requests.keys() - self._keys.keys():
+            self._keys[site] = secrets.token_hex(16)
+            task = Task(_KEY, Shareable({_KEY: self._keys[site]}))
+            self._controller.send(task, self._context, [site])
+        self._longest = max(self._longest, *map(len, requests.values()))
+        replies = zip(requests, self._threads.map(self._ask, requests.items()), strict=True)
+        return {site: bytes(reply) for site, reply in replies if isinstance(reply, _BYTES)}
+
+    def _ask(self, addressed: tuple[str, bytes]) -> object:
+        site, request = addressed
+        message, engine = Shareable({TOPIC: request, _KEY: self._keys[site]}), self._engine
+        # A checkpoint's reply is a few times the longest order.
+        seconds = _LEAST_SECONDS + 4 * self._longest / _SLOWEST_BYTES_A_SECOND
+        with engine.new_context() as context:
+            replies = engine.send_aux_request([site], TOPIC, message, seconds, context, True)
+        return ((replies or {}).get(site) or {}).get(TOPIC)
+
+
+class RunController(Controller):
+    def __init__(self, run: str) -> None:
+        super().__init__()
+        self._name = Path(run).name
+
+    def start_controller(self, fl_ctx: FLContext) -> None:
+        """All is done in `control_flow`."""
+
+    def stop_controller(self, fl_ctx: FLContext) -> None:
+        """It holds nothing."""
+
+    def control_flow(self, abort_signal: Signal, fl_ctx: FLContext) -> None:
+        workspace, job = fl_ctx.get_workspace(), fl_ctx.get_job_id()
+        kit, results = Kit.read(Path(workspace.get_root_dir())), Path(workspace.get_run_dir(job))
+        folder = Path(kit.folder) if kit.folder else kit.path / "fedlangevin_runs" / self._name
+        assignment = Path(workspace.get_app_dir(job), "config", jobs.ASSIGNMENT).read_bytes()
+        with kit.log_file.open("a", 1, "utf-8") as console, redirect_stderr(console):
+            _log_to(logging.StreamHandler(console))
+            from fedlangevin.deploy.server import serve
+
+            try:
+                outcome = serve(assignment, kit, folder, FlareLink(self, fl_ctx, abort_signal))
+            except Exception as error:  # FLARE would keep the cause from the coordinator.
+                logging.getLogger(__name__).exception("The server failed.")
+                outcome = {"error": "FedLangevinError", "message": f"The server failed: {error!r}"}
+        if not outcome and not kit.folder:
+            shutil.copytree(folder, results / jobs.RESULT, ignore=shutil.ignore_patterns(".*"))
+        (results / jobs.OUTCOME).write_text(json.dumps(outcome))
+
+
+class SiteExecutor(Executor):
+    def __init__(self) -> None:
+        super().__init__()
+        self._agent: Any = None
+        self._key = secrets.token_hex(16)
+
+    def handle_event(self, event_type: str, fl_ctx: FLContext) -> None:
+        if event_type == EventType.START_RUN:
+            root = Path(fl_ctx.get_workspace().get_root_dir())
+            fl_ctx.get_engine().register_aux_message_handler(TOPIC, self._answer)
+            # Importing torch takes long enough for FLARE to give up on a site that waits for it.
+            threading.Thread(target=self._start, args=(root,), daemon=True).start()
+
+    def execute(
+        self, task_name: str, shareable: Shareable, fl_ctx: FLContext, abort_signal: Signal
+    ) -> Shareable:
+        self._key = shareable[_KEY]
+        return Shareable()
+
+    def _start(self, root: Path) -> None:
+        from fedlangevin.deploy.agent import Agent
+
+        kit = Kit.read(root)
+        _log_to(logging.FileHandler(kit.log_file, encoding="utf-8"))
+        self._agent = Agent(kit)
+
+    def _answer(self, topic: str, request: Shareable, fl_ctx: FLContext) -> Shareable:
+        if self._agent is None or not secrets.compare_digest(str(request.get(_KEY)), self._key):
+            return make_reply(ReturnCode.SERVICE_UNAVAILABLE)
+        return Shareable({TOPIC: self._agent.answer(bytes(request[TOPIC]))})
+
+
+def _log_to(handler: logging.Handler) -> None:
+    handler.setFormatter(logging.Formatter("%(levelname)s %(message)s"))
+    logger = logging.getLogger("fedlangevin")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)

@@ -1,0 +1,141 @@
+"""`transport=deployed`: a run on a federation that lasts as long as it does."""
+
+import json
+import logging
+import sys
+import tempfile
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fedlangevin.deploy.assignment import Assignment
+from fedlangevin.deploy.federation import SERVER, Federation
+from fedlangevin.deploy.jobs import JobFolder
+from fedlangevin.deploy.kits import Kit
+from fedlangevin.deploy.supervision import Supervisor, require_flare
+from fedlangevin.errors import FedLangevinError, InputError, LostPeerError
+from fedlangevin.runs.signals import StopRequest, stop_requests
+from fedlangevin.runs.storage.folder import RunFolder
+
+log = logging.getLogger(__name__)
+
+_MOST_SITES, _MOST_RESTARTS, _SECONDS_TO_START = 32, 5, 120
+
+
+def site_names(names: Sequence[Any]) -> dict[str, str]:
+    """FLARE takes only plain ones."""
+    if not 2 <= len(names) <= _MOST_SITES:
+        raise InputError(
+            f"transport=deployed takes one file for each of 2 to {_MOST_SITES} sites, each of "
+            f"which becomes two processes here. This run has {len(names)}."
+        )
+    return {f"site-{index + 1}": str(name) for index, name in enumerate(names)}
+
+
+def run_locally(
+    assignment: Assignment, files: Sequence[Path], own_files: dict[str, Path], folder: RunFolder
+) -> None:
+    """`files` are the sites', and `own_files` the server's. The folder must not be locked."""
+    require_flare()
+    content, trusted = replace(assignment, origin={}).to_bytes(), assignment.imports()
+    log.info("Starting a FLARE server and %d sites on this machine.", len(files))
+    with (
+        stop_requests() as stop,
+        tempfile.TemporaryDirectory(prefix="fedlangevin-") as scratch,
+        closing(Federation(Path(scratch), list(assignment.sites))) as federation,
+    ):
+        own: dict[str, Any] = {name: str(file.absolute()) for name, file in own_files.items()}
+        kits = {
+            SERVER: Kit(
+                federation.path(SERVER),
+                None,
+                trusted,
+                **own,
+                folder=str(folder.path.absolute()),
+                origin=assignment.origin,
+            )
+        }
+        for site, file in zip(assignment.sites, files, strict=True):
+            kits[site] = Kit(federation.path(site), str(file.absolute()), trusted)
+        for participant, kit in kits.items():
+            kit.join()
+            federation.start(participant)
+        job = JobFolder(Path(scratch, "job"))
+        job.write("local", content, assignment.sites, assignment.timeout)
+        keeper = _Keeper(federation, kits, stop)
+        try:
+            Supervisor(job, federation.admin_kit, keeper.tend).run(first_wait=_SECONDS_TO_START)
+        except FedLangevinError as error:
+            federation.close()
+            if folder.holds_run() and folder.record()["status"] == "running":
+                folder.update(status="interrupted")
+            # Here the user is each site's administrator too.
+            for site, name in assignment.sites.items():
+                if kits[site].failure_file.exists():
+                    raise InputError(
+                        f"Site {name!r}: {kits[site].failure_file.read_text(encoding='utf-8')}"
+                    ) from error
+            raise
+        finally:
+            keeper.relay()
+            _keep_logs(kits, assignment.sites, folder)
+
+
+class _Keeper:
+    """Starts what has stopped, as a kit's own script would, and passes on what is said."""
+
+    def __init__(self, federation: Federation, kits: dict[str, Kit], stop: StopRequest) -> None:
+        self._federation, self._kits, self._stop = federation, kits, stop
+        self._read, self._restarts = dict.fromkeys(kits, 0), 0
+        self._said: set[str] = set()
+
+    def tend(self) -> bool:
+        self._stop.raise_if_made("after its last checkpoint")
+        self.relay()
+        for participant in (stopped := self._federation.stopped()):
+            self._restarts += 1
+            if self._restarts > _MOST_RESTARTS:
+                last = (
+                    (self._federation.path(participant) / "console.log")
+                    .read_text(errors="replace")
+                    .strip()
+                    .splitlines()[-1:]
+                )
+                raise LostPeerError(
+                    f"FLARE's process for {participant} keeps stopping: {''.join(last)[:300]}"
+                )
+            self._federation.kill(participant)
+            self._federation.start(participant)
+        return bool(stopped)
+
+    def relay(self) -> None:
+        for participant, kit in self._kits.items():
+            if not kit.log_file.exists():
+                continue
+            with kit.log_file.open("rb") as file:
+                file.seek(self._read[participant])
+                new = file.read()
+            whole = new[: max(new.rfind(b"\n"), new.rfind(b"\r")) + 1]
+            self._read[participant] += len(whole)
+            for line in whole.decode(errors="replace").splitlines():
+                level, _, text = line.partition(" ")
+                if level == "WARNING" and text not in self._said:
+                    log.warning("%s", text)
+                    self._said.add(text)
+                elif participant == SERVER and level == "INFO":
+                    log.info("%s", text)
+                elif participant == SERVER and level != "WARNING" and line.strip():
+                    print(line, file=sys.stderr)
+
+
+def _keep_logs(kits: dict[str, Kit], sites: dict[str, str], folder: RunFolder) -> None:
+    """Without what was sent, of which a run folder may hold no small count."""
+    for site, name in sites.items() if folder.holds_run() else ():
+        if kits[site].sent_file.exists():
+            lines = kits[site].sent_file.read_text(encoding="utf-8").split("\n")[:-1]
+            with (folder.path / "sent.jsonl").open("a", encoding="utf-8") as file:
+                for entry in map(json.loads, lines):
+                    del entry["sent"]
+                    file.write(json.dumps({"site": name, **entry}) + "\n")

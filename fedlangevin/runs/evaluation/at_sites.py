@@ -1,0 +1,127 @@
+"""Scores on examples that stay at their sites, from the sums that these send."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fedlangevin.data.dataset import Examples
+from fedlangevin.metrics.classification import BINS, reliability
+from fedlangevin.potentials.average import ModelAverage
+from fedlangevin.potentials.network import Network
+from fedlangevin.records import Tensors, prefixed
+from fedlangevin.runs.evaluation.predictions import CURVES, PREFIXES, PredictionEvaluator
+from fedlangevin.transports.site import Site, on_clients
+
+_OF_CLASSES = ("accuracy", "brier", "nll")
+_OF_NUMBERS = ("nll", "rmse", "coverage_50", "coverage_90", "coverage_95")
+
+
+class SiteEvaluator(PredictionEvaluator):
+    """`splits` names what the sites hold out. Each site keeps its own model average."""
+
+    def __init__(self, *arguments: Any, splits: list[str]) -> None:
+        super().__init__(*arguments)
+        self._splits, self._clients = splits, self.trace.clients
+        self._has_draws = False
+        self._bins: dict[str, list[float]] | None = None
+
+    def baseline(self, prefix: str, x: Tensor, statistics: Tensor) -> dict[str, float]:
+        at_sites = self._named(PREFIXES, x, statistics)
+        return super().baseline(prefix, x, statistics) | prefixed(prefix, at_sites)
+
+    def add(self, x: Tensor, statistics: Tensor, potential: Tensor | None) -> Tensors:
+        self._note(x, statistics)
+        return super().add(x, statistics, potential)
+
+    def curves(self) -> dict[str, float]:
+        return super().curves() | (self._named(CURVES) if self._has_draws else {})
+
+    def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
+        return super().results(stored) | self._named(PREFIXES)
+
+    def reliability(self) -> dict[str, list[float]] | None:
+        return self._bins or super().reliability()
+
+    def restore(
+        self, tensors: Tensors, numbers: Any, draws: Iterable[tuple[Tensor, Tensor]]
+    ) -> None:
+        super().restore(tensors, numbers, ())
+        for x, statistics in draws:
+            self._note(x, statistics)
+
+    def _note(self, x: Tensor, statistics: Tensor) -> None:
+        self._clients.tell(note_draw, x, statistics)
+        self._has_draws = True
+
+    def _named(self, prefixes: dict[str, str], *points: Tensor) -> dict[str, float]:
+        found: dict[str, float] = {}
+        sums = self._clients.sum(score_sums, *points)[0, 0].cpu()
+        for split, row in zip(self._splits, sums, strict=True):
+            names = _OF_CLASSES if self.network.likelihood.classifies else _OF_NUMBERS
+            scores = dict(zip(names, (row[1:] / row[0]).tolist(), strict=False))
+            if "rmse" in scores:
+                scores["rmse"] = math.sqrt(scores["rmse"])
+            else:
+                examples, confidence, right = row[-3 * BINS :].view(3, BINS)
+                scores["ece"] = float((confidence - right).abs().sum() / row[0])
+                if split == "test" and not points:
+                    means = torch.stack([confidence, right]) / examples.clamp(min=1)
+                    bins = examples.long().tolist(), *means.tolist()
+                    self._bins = dict(
+                        zip(("examples", "confidence", "accuracy"), bins, strict=True)
+                    )
+            found |= prefixed(prefixes[split], scores)
+        return found
+
+
+@dataclass
+class HeldOut:
+    """A site's side."""
+
+    network: Network
+    splits: dict[str, Examples]
+    averages: list[ModelAverage] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.averages = self.new_averages()
+
+    def new_averages(self) -> list[ModelAverage]:
+        return [ModelAverage(self.network, e.inputs, e.targets) for e in self.splits.values()]
+
+
+@on_clients
+def note_draw(site: Site, x: Tensor, statistics: Tensor) -> None:
+    _add(site.held_out.averages, x, statistics)
+
+
+@on_clients
+def score_sums(site: Site, *points: Tensor) -> Tensor:
+    """A row for each split: of the draws so far, or of these points and statistics alone."""
+    averages = site.held_out.new_averages() if points else site.held_out.averages
+    if points:
+        _add(averages, *points)
+    return torch.stack(list(map(_sums, averages)))[None, None]
+
+
+def _add(averages: list[ModelAverage], x: Tensor, statistics: Tensor) -> None:
+    for average in averages:
+        if len(average.inputs):
+            average.add(x, statistics)
+
+
+def _sums(average: ModelAverage) -> Tensor:
+    classifies, count = average.network.likelihood.classifies, len(average.inputs)
+    names = _OF_CLASSES if classifies else _OF_NUMBERS
+    row = torch.zeros(1 + len(names) + 3 * BINS * classifies, dtype=torch.float64)
+    if count:
+        scores = average.scores()
+        means = [1, *(scores[name] ** (2 if name == "rmse" else 1) for name in names)]
+        row[: len(means)] = count * row.new_tensor(means)
+    if count and classifies and average.targets is not None:
+        examples, *by_bin = reliability(average.prediction(), average.targets.flatten())
+        row[-3 * BINS :] = torch.cat([examples, *(examples * mean for mean in by_bin)])
+    return row

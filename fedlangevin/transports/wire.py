@@ -1,0 +1,63 @@
+"""Messages as they cross a network: safetensors and JSON, with quantised values in their bits."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedlangevin import records
+from fedlangevin.data.trees import mapped
+from fedlangevin.settings import Record
+from fedlangevin.transports.messages import Quantised
+
+
+@dataclass
+class Packed(Record):
+    digits: Tensor
+    units: Tensor
+    width: int
+    levels: int
+    block: int | None
+
+    @classmethod
+    def of(cls, message: Quantised) -> "Packed":
+        values, units = message.values.cpu(), message.units.cpu()
+        width = values.shape[2]
+        whole = (values / _spread(units, message.block, width)).round_().nan_to_num_(0, 0, 0)
+        shifted = (whole.long() + message.levels).numpy().astype("<u4")[..., None].view(np.uint8)
+        bits = np.unpackbits(shifted, -1, _bits(message.levels), "little")
+        digits = torch.from_numpy(np.packbits(bits.reshape(*values.shape[:2], -1), -1))
+        return cls(digits, units, width, message.levels, message.block)
+
+    def message(self, device: torch.device) -> Quantised:
+        bits, rows = _bits(self.levels), self.digits.shape[:2]
+        if self.digits.shape[2] != math.ceil(self.width * bits / 8) or bits > 32:
+            raise ValueError("its digits do not match its width")
+        each = np.unpackbits(self.digits.cpu().numpy(), -1, self.width * bits)
+        whole = each.reshape(*rows, self.width, bits) @ (1 << np.arange(bits)) - self.levels
+        units = self.units.to(device)
+        values = torch.from_numpy(whole).to(units) * _spread(units, self.block, self.width)
+        return Quantised(values, self.levels, units, self.block)
+
+
+def _bits(levels: int) -> int:
+    return (2 * levels).bit_length()
+
+
+def _spread(units: Tensor, block: int | None, width: int) -> Tensor:
+    return units if block is None else units.repeat_interleave(block, 2)[..., :width]
+
+
+def encode(message: Any) -> bytes:
+    return records.encode(
+        mapped(lambda m: Packed.of(m) if isinstance(m, Quantised) else m, message)
+    )
+
+
+def decode(content: bytes, device: torch.device) -> Any:
+    tensors, plain = records.unpack(content)
+    message = records.join(plain, {name: t.to(device, copy=True) for name, t in tensors.items()})
+    return mapped(lambda m: m.message(device) if isinstance(m, Packed) else m, message)

@@ -1,0 +1,57 @@
+"""The server and the sites of a deployed run in this process, with function calls as the link."""
+
+from dataclasses import replace
+from pathlib import Path
+from tempfile import mkdtemp
+
+import numpy as np
+import torch
+
+from fedlangevin import errors, load_run
+from fedlangevin.deploy.agent import Agent
+from fedlangevin.deploy.kits import Kit
+from fedlangevin.deploy.server import serve
+
+
+class InMemory:
+    """Stands in for `run_locally`. `carry(site, request, agent)` is the network."""
+
+    def __init__(self):
+        self.kits, self.bytes = {}, 0
+        self.carry = lambda site, request, agent: agent.answer(request)
+
+    def __call__(self, assignment, files, own_files, folder):
+        trusted = assignment.imports()
+        for site, file in zip(assignment.sites, files, strict=True):
+            (home := Path(mkdtemp(dir="."))).joinpath("local").mkdir()
+            self.kits[site] = replace(self.kits.get(site, Kit(home)), data=file, trusted=trusted)
+        self.agents = {site: Agent(self.kits[site]) for site in assignment.sites}
+        own = {name: str(file) for name, file in own_files.items()}
+        server = Kit(Path(), trusted=trusted, origin=assignment.origin, **own)
+        content = replace(assignment, origin={}).to_bytes()
+        if outcome := serve(content, server, folder.path, self._link):
+            raise getattr(errors, outcome["error"])(outcome["message"])
+
+    def _link(self, requests):
+        replies = {site: self.carry(site, r, self.agents[site]) for site, r in requests.items()}
+        replies = {site: reply for site, reply in replies.items() if reply is not None}
+        self.bytes += sum(map(len, [*requests.values(), *replies.values()]))
+        return replies
+
+
+def write_arrays(root="sites", sizes=(12, 20, 31)):
+    Path(root).mkdir()
+    for index, size in enumerate([*sizes, 40]):
+        random = np.random.default_rng(index)
+        y = random.integers(3, size=size)
+        x = (random.standard_normal((size, 4)) + 2 * np.eye(3, 4)[y]).astype(np.float32)
+        np.savez(Path(root, f"client_{index}" if index < len(sizes) else "test"), x=x, y=y)
+    return f"data=sites data.root={root} partition.clients={len(sizes)} device=cpu"
+
+
+def assert_same_draws(one, other, tolerance=2e-4):
+    first, second = (
+        load_run(run).samples() if isinstance(run, str) else run.samples() for run in (one, other)
+    )
+    assert first.std(1).min() > 0
+    torch.testing.assert_close(first, second, atol=tolerance, rtol=0)

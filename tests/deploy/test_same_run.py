@@ -1,0 +1,128 @@
+"""A deployed run is the run of one process. FLARE itself is in test_flare.py."""
+
+import hashlib
+import json
+import sys
+import threading
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from torch import nn
+
+import fedlangevin
+from fedlangevin import InputError, load_run
+from tests.deploy.in_memory import assert_same_draws
+
+SAMPLERS = [
+    "sampler=fald sampler.p_c=0.5 sampler.tau=0.5",
+    "sampler=fald sampler.p_c=0.5 sampler.participation=0.6",
+    "sampler=vr_fald_star sampler.p_c=0.5 sampler.q_c=0.2",
+    "sampler=vr_fald_star sampler.p_c=0.5 sampler.q_c=0.2 sampler.participation=0.6",
+    "sampler=fed_sghmc",
+    "sampler=fed_sghmc sampler.bits=4 warm_start.bits=4 sampler.step_size=1e-4",
+    "sampler=qlsd",
+]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_sampler_and_its_warm_start(sampler, arrays, network, command):
+    command(arrays, sampler, "hydra.run.dir=one")
+    command(arrays, sampler, "hydra.run.dir=many transport=deployed")
+    assert_same_draws("one", "many")
+    one, many = load_run("one").metrics, load_run("many").metrics
+    assert many["nll"] == pytest.approx(one["nll"], abs=1e-4) and many["rounds"] == one["rounds"]
+    counted = [
+        f"{phase}bytes_{way}" for phase in ("", "warm_start_", "other_") for way in ("up", "down")
+    ]
+    assert sum(many[name] for name in counted) == pytest.approx(network.bytes, rel=0.03)
+
+
+@pytest.mark.parametrize("terms", ["age + smoker", "scale(age) + (1|site)"])
+def test_a_regression(terms, hospitals, network):
+    one, many = (
+        fedlangevin.regress(f"outcome ~ {terms}", "hospitals/*.csv", transport=transport)
+        for transport in ("auto", "deployed")
+    )
+    pd.testing.assert_frame_equal(many.coefficients(), one.coefficients(), atol=1e-4, rtol=1e-4)
+    new = pd.read_csv(hospitals[0]).assign(site=hospitals[0].stem).dropna()[:5]
+    assert many.predict(new).shape == one.predict(new).shape
+
+
+def test_a_table_is_encoded_and_scored_from_sums(hospitals, network, command):
+    line = "data=table data.file=hospitals/*.csv data.target=outcome model=logistic device=cpu"
+    command(line, "hydra.run.dir=one")
+    command(line, "hydra.run.dir=many transport=deployed")
+    assert_same_draws("one", "many", 1e-3)
+    one, many = load_run("one").metrics, load_run("many").metrics
+    for score in ("accuracy", "nll", "ece", "brier"):
+        assert many[score] == pytest.approx(one[score], abs=1e-4)
+
+
+def test_a_module_from_python_with_batch_normalisation_and_a_chosen_prior(network):
+    torch.manual_seed(0)
+    clients = {name: (torch.randn(60, 4), torch.randint(2, (60,))) for name in "ab"}
+    model = nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3), nn.Tanh(), nn.Linear(3, 2))
+    one, many = (
+        fedlangevin.sample(
+            model,
+            clients,
+            fedlangevin.FALD(p_c=0.5),
+            prior=fedlangevin.GaussianPrior("auto"),
+            warm_start=fedlangevin.FederatedWarmStart(epochs=2),
+            iterations=60,
+            test=clients["a"],
+            transport=transport,
+        )
+        for transport in ("auto", "deployed")
+    )
+    assert_same_draws(one, many, 1e-3)
+    torch.testing.assert_close(
+        many.predict(clients["b"][0]), one.predict(clients["b"][0]), atol=1e-3, rtol=0
+    )
+
+
+def test_the_server_opens_no_site_s_file_and_each_site_logs_what_it_sent(hospitals, network):
+    opened, replies, main = [], [], threading.current_thread()
+
+    def note(event, arguments):
+        if event == "open" and opened is not None and str(arguments[0]).endswith(hospitals[0].name):
+            opened.append(threading.current_thread())
+
+    def carry(site, request, agent):
+        replies.append((site, reply := agent.answer(request)))
+        return reply
+
+    network.carry = carry
+    sys.addaudithook(note)
+    fedlangevin.regress("outcome ~ age", "hospitals/*.csv", transport="deployed")
+    readers, opened = opened, None
+    assert readers and main not in readers
+    logged = map(json.loads, network.kits["site-1"].sent_file.read_text().splitlines())
+    sent = [r for site, r in replies if site == "site-1" and b"is_working" not in r]
+    assert [entry["sha256"] for entry in logged] == [hashlib.sha256(r).hexdigest() for r in sent]
+
+
+@pytest.mark.parametrize(
+    "override, cause",
+    [
+        ("sampler=sgld", "pools the data"),
+        ("warm_start=pooled", "pools the data"),
+        ("evaluation.ensemble=true", "in one place"),
+        ("partition.clients=2", "and no more"),
+        ("data=digits", "has its own file"),
+    ],
+)
+def test_what_cannot_be_deployed_is_refused(override, cause, arrays, network, command):
+    assert cause in command(arrays, override, "transport=deployed hydra.run.dir=run", status=2)
+    assert not network.kits and not Path("run/run.json").exists()
+
+
+def test_a_module_that_the_sites_cannot_build_is_refused(network):
+    class Local(nn.Linear):
+        pass
+
+    clients = [(torch.randn(9, 4), torch.arange(9) % 2)] * 2
+    with pytest.raises(InputError, match="cannot import"):
+        fedlangevin.sample(Local(4, 2), clients, transport="deployed")
