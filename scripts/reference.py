@@ -1,4 +1,4 @@
-"""Write docs/python.md from the docstrings, and docs/settings.md's tables from the settings."""
+"""Write docs/python.md from the docstrings, and the tables of settings and of replies."""
 
 import dataclasses
 import inspect
@@ -9,6 +9,7 @@ from typing import Any
 import fedlangevin
 from fedlangevin.cli import declarations
 from fedlangevin.cli.config import CONFIGS
+from fedlangevin.transports.disclosure import REPLIES
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 _METHODS = {
@@ -34,7 +35,15 @@ def pages() -> dict[Path, str]:
     tables = re.sub(
         r"(<!-- settings: (.*?) -->\n)(\|.*\n)*", lambda m: m[1] + _table(m[2].split()), manual
     )
-    return {DOCS / "settings.md": tables, DOCS / "python.md": _python()}
+    deployment = (DOCS / "deployment.md").read_text(encoding="utf-8")
+    replies = re.sub(r"(<!-- replies -->\n)(\|.*\n)*", lambda m: m[1] + _replies(), deployment)
+    texts = {"settings": tables, "python": _python(), "deployment": replies}
+    return {DOCS / f"{name}.md": text for name, text in texts.items()}
+
+
+def _replies() -> str:
+    rows = [f"| `{order}` | {reply.when} | {reply.reveals} |\n" for order, reply in REPLIES.items()]
+    return "| Order | When | The reply reveals |\n| --- | --- | --- |\n" + "".join(rows)
 
 
 def _table(sections: list[str]) -> str:

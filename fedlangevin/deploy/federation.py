@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -30,19 +31,11 @@ class Federation:
         from nvflare.lighter.provisioner import Provisioner
 
         self.sites, self.port = list(sites), _free_port()
-        server = {
-            "type": "server",
-            "fed_learn_port": self.port,
-            "default_host": _LOOPBACK,
-            "host_names": [_LOOPBACK],
-        }
-        roles = {SERVER: server, _ADMIN: {"type": "admin", "role": "project_admin"}}
-        roles |= {site: {"type": "client"} for site in sites}
         project = {
             "api_version": 3,
             "name": "local",
             "participants": [
-                {"name": name, "org": "local", **role} for name, role in roles.items()
+                {"name": name, "org": "local", **role} for name, role in self.roles().items()
             ],
             "builders": [{"path": f"nvflare.lighter.impl.{name}"} for name in _BUILDERS],
         }
@@ -52,6 +45,18 @@ class Federation:
         self.admin_kit = self._root / _ADMIN
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._keep_to_this_machine()
+
+    def roles(self) -> dict[str, dict[str, Any]]:
+        address = {
+            "fed_learn_port": self.port,
+            "default_host": _LOOPBACK,
+            "host_names": [_LOOPBACK],
+        }
+        return {
+            SERVER: {"type": "server", **address},
+            _ADMIN: {"type": "admin", "role": "project_admin"},
+            **{site: {"type": "client"} for site in self.sites},
+        }
 
     def path(self, participant: str) -> Path:
         return self._root / participant

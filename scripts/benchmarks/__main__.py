@@ -2,7 +2,7 @@ import argparse
 
 import torch
 
-from benchmarks import iterations, whole_runs
+from benchmarks import deployed, iterations, whole_runs
 from fedlangevin.devices import choose_device, keep_freed_memory
 
 PARTS = {
@@ -12,6 +12,7 @@ PARTS = {
     "resnet": iterations.resnet,
     "gaussian": iterations.gaussian,
     "libraries": iterations.libraries,
+    "deployed": deployed.deployed,  # Only when named.
 }
 
 parser = argparse.ArgumentParser("scripts/benchmark", description="Run it on an idle machine.")
@@ -27,6 +28,6 @@ torch.manual_seed(0)
 print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads.")
 print(f"{'':62}{'median':>8} {'(quartiles)':16}target")
 for name, part in PARTS.items():
-    if name in arguments.parts or not arguments.parts:
+    if name in (arguments.parts or PARTS.keys() - {"deployed"}):
         for result in part(device, arguments.turns):
             print(result, flush=True)

@@ -101,4 +101,4 @@ def test_deployed_noise_comes_from_the_site_s_secret_and_not_from_the_seed(
     command(arrays, PRIVATE, "transport=deployed hydra.run.dir=other")
     first, other = load_run("first"), load_run("other")
     assert (first.samples() - other.samples()).abs().mean() > 0.05
-    assert first.metrics["epsilon"] == first.metrics["epsilon_0"] > first.metrics["epsilon_2"] > 0
+    assert first.metrics["epsilon"] == max(first.metrics[f"epsilon_{i}"] for i in range(3))

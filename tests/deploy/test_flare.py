@@ -1,0 +1,138 @@
+"""Real FLARE servers and sites, which these tests start on loopback."""
+
+import json
+import shutil
+import tempfile
+import threading
+import time
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+import fedlangevin
+from fedlangevin.cli.deploy import main as deploy
+from fedlangevin.deploy.federation import SERVER, Federation
+from fedlangevin.deploy.kits import Kit
+from tests.deploy.in_memory import assert_same_draws, write_arrays
+
+pytest.importorskip("nvflare")
+
+STUDY = (
+    "data=sites model=logistic sampler=fald sampler.p_c=0.5 warm_start=none run.iterations=1200 "
+    "run.checkpoint_every=100 device=cpu"
+)
+
+
+@contextmanager
+def meanwhile(action):
+    """Call it again and again in a thread, until it returns True or the block ends."""
+    done = threading.Event()
+
+    def repeat():
+        while not (done.wait(0.2) or action()):
+            pass
+
+    (thread := threading.Thread(target=repeat)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def test_a_deployed_regression_keeps_to_loopback_and_cleans_up(hospitals, monkeypatch):
+    Path("scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(Path("scratch").absolute()))
+    addresses, children, before = set(), set(), set(psutil.Process().children(recursive=True))
+
+    def watch():
+        for child in set(psutil.Process().children(recursive=True)) - before:
+            children.add(child)
+            with suppress(psutil.Error):
+                ends = [end for c in child.net_connections() for end in (c.laddr, c.raddr)]
+                addresses.update(end.ip for end in ends if end)
+
+    formula, sites = "outcome ~ age + smoker", {file.stem: file for file in hospitals[:2]}
+    with meanwhile(watch):
+        run = fedlangevin.regress(formula, sites, transport="deployed", folder="run")
+    assert addresses == {"127.0.0.1"} and len(children) >= 6
+    assert not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children)
+    assert not list(Path("scratch").glob("fedlangevin-*"))
+    assert set(pd.read_json("run/sent.jsonl", lines=True)["site"]) == set(sites)
+    expected = fedlangevin.regress(formula, sites).coefficients()
+    pd.testing.assert_frame_equal(run.coefficients(), expected, atol=1e-6)
+
+
+@pytest.fixture
+def federation(command):
+    """As a coordinator and two administrators would set it up, but not yet started."""
+    command(write_arrays(sizes=(20, 30)), STUDY, "hydra.run.dir=one")
+    with closing(Federation(Path("kits").absolute(), ["north", "south"])) as made:
+        command("join", made.path(SERVER), "--test sites/test.npz", entry=deploy)
+        for index, site in enumerate(made.sites):
+            command("join", made.path(site), f"--data sites/client_{index}.npz", entry=deploy)
+        yield made
+
+
+def has_checkpoint(federation):
+    return (federation.path(SERVER) / "fedlangevin_runs/study/checkpoint.safetensors").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", ["south", SERVER])
+@pytest.mark.parametrize("moment", ["enrolling", "sampling"])
+def test_a_killed_participant_comes_back_to_the_same_draws(victim, moment, federation, command):
+    def kill_and_start():
+        is_enrolling = Kit(federation.path("south")).sent_file.exists()
+        if not (is_enrolling if moment == "enrolling" else has_checkpoint(federation)):
+            return False
+        federation.kill(victim)
+        time.sleep(1)
+        federation.start(victim)
+        return True
+
+    command("job study north,south", STUDY, "run.peer_timeout=120", entry=deploy)
+    for participant in (SERVER, *federation.sites):
+        federation.start(participant)
+    with meanwhile(kill_and_start):
+        said = command("run study", federation.admin_kit, "many", entry=deploy)
+    assert "goes on from its checkpoint" in said
+    assert_same_draws("one", "many")
+
+
+@pytest.mark.slow
+def test_a_site_that_stays_away_is_named_and_the_run_resumes(federation, command):
+    def kill():
+        return has_checkpoint(federation) and not federation.kill("south")
+
+    command("job study north,south", STUDY, "run.peer_timeout=25", entry=deploy)
+    for participant in (SERVER, *federation.sites):
+        federation.start(participant)
+    with meanwhile(kill):
+        said = command("run study", federation.admin_kit, "many", entry=deploy, status=1)
+    assert "Site 'south' has been away for 25 s" in said and "same command" in said
+    federation.start("south")
+    command("run study", federation.admin_kit, "many", entry=deploy)
+    assert "Resuming at iteration" in Kit(federation.path(SERVER)).log_file.read_text()
+    assert_same_draws("one", "many")
+
+
+@pytest.mark.slow
+def test_a_site_with_another_authority_s_certificate_gets_nothing(federation, command):
+    kit = federation.path("south")
+    other = Federation(Path("other").absolute(), ["south"]).path("south")
+    for name in ("client.crt", "client.key"):
+        shutil.copy(other / "startup" / name, kit / "startup")
+    # Or the site's own check of its kit would stop it before it reached the server.
+    (kit / "startup/signature.json").unlink(missing_ok=True)
+    command("job study north,south", STUDY, "run.peer_timeout=30", entry=deploy)
+    for participant in (SERVER, *federation.sites):
+        federation.start(participant)
+    said = command("run study", federation.admin_kit, "many", entry=deploy, status=1)
+    assert "Error: Site 'south' has been away" in said
+    target = json.loads((kit / "startup/fed_client.json").read_text())["servers"][0]["service"]
+    assert target["target"] in (kit / "console.log").read_text()
+    assert not list(kit.rglob("assignment*")) and not Kit(kit).sent_file.exists()
