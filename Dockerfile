@@ -2,6 +2,11 @@
 # toolkit:  docker run --gpus all --user "$(id -u)" -v "$PWD:/runs" fedlangevin experiment=mnist
 FROM python:3.11-slim
 
+# This torch is built for CUDA 13.0, which needs a driver of version 580 or later. It serves cards of
+# compute capability 7.5 to 12.0: T4 and RTX 20xx, A100, H100, up to B200 and RTX 50xx; not V100.
+RUN pip install --no-cache-dir torch==2.14.1 torchvision==0.29.1 \
+    && python -c "import torch; assert torch.version.cuda == '13.0', torch.version.cuda"
+
 # The compiler is for the engine that runs small networks on a CPU.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends g++ \

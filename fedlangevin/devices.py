@@ -1,32 +1,171 @@
 """The hardware that a run uses."""
 
 import ctypes
+import functools
+import logging
 import os
 import platform
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
 
 import torch
 
-from fedlangevin.errors import InputError
+from fedlangevin.errors import InputError, first_line
 from fedlangevin.settings import DEVICE
+
+log = logging.getLogger(__name__)
+
+_NVIDIA_CARDS = Path("/proc/driver/nvidia/gpus")
 
 
 def choose_device(name: str, turn: int = 0) -> torch.device:
     """`auto` prefers CUDA. The ranks of a machine, or jobs by their `turn`, get a GPU each."""
     DEVICE.check("device", name)
-    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if name == "cpu" or (name == "auto" and not gpus):
+    if name == "cpu":
         return torch.device("cpu")
     if name == "mps":
         if not torch.backends.mps.is_available():
             raise InputError("device=mps is not available on this machine: use device=auto.")
         return torch.device("mps")
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK") or turn % max(gpus, 1))
+    fault = _fault_of(index) if index < gpus else None if gpus else _why_no_card()
+    if name == "auto" and (fault or not gpus):
+        if fault:
+            _warn_once(f"{fault} This run uses the CPU; device=cpu says so without this warning.")
+        return torch.device("cpu")
+    if fault:
+        raise InputError(f"device={name} cannot be used. {fault}")
     if index >= gpus:
         raise InputError(
             f"device={name} needs GPU {index}, but torch sees {gpus} CUDA device(s). "
             "Use device=cpu, or check the driver and CUDA_VISIBLE_DEVICES."
         )
     return torch.device("cuda", index)
+
+
+def _why_no_card() -> str | None:
+    """None if there is no NVIDIA card, or if the user has hidden it."""
+    is_there = any(_NVIDIA_CARDS.glob("*")) or shutil.which("nvidia-smi")
+    if not is_there or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return None
+    if torch.version.cuda is None:
+        return "This machine has NVIDIA's driver, but this torch has no CUDA: install one that has."
+    return (
+        f"This machine has NVIDIA's driver, but torch, built for CUDA {torch.version.cuda}, finds "
+        "no card. Update the driver, or install a torch for the CUDA that nvidia-smi shows."
+    )
+
+
+def _fault_of(index: int) -> str | None:
+    """torch counts a card for which it has no kernels, and fails at the first of them."""
+    try:
+        torch.ones(1, device=torch.device("cuda", index)).add_(1).item()
+    except RuntimeError as error:
+        return (
+            f"torch cannot compute on GPU {index} ({first_line(error)}). Free the card, or install "
+            "a torch that is built for it."
+        )
+    return None
+
+
+@functools.cache
+def _warn_once(text: str) -> None:
+    log.warning("%s", text)
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def onto(data: Any, device: torch.device) -> Any:
+    """Examples on a device. One without float64 has a float32 model, which would round them too."""
+    is_wide = isinstance(data, torch.Tensor) and data.dtype == torch.float64
+    return (data.float() if is_wide and not has_float64(device) else data).to(device)
+
+
+def require_float64(device: torch.device, subject: str, remedy: str = "use device=cpu") -> None:
+    if not has_float64(device):
+        raise InputError(f"{subject} in float64, which {device.type} lacks: {remedy}.")
+
+
+def warn_if_bfloat16_is_slow(device: torch.device) -> None:
+    if device.type == "cuda":
+        is_native = torch.cuda.get_device_capability(device) >= (8, 0)
+    elif platform.machine().lower() in ("x86_64", "amd64"):
+        is_native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+    else:
+        is_native = (
+            torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+        )
+    if device.type in ("cpu", "cuda") and not is_native:
+        _warn_once(
+            "This processor has no instructions for bfloat16, which makes it up to ten times "
+            "slower than float32. Use model.precision=full."
+        )
+
+
+@contextmanager
+def full_float32() -> Iterator[None]:
+    """No TensorFloat-32 or bfloat16 in place of float32, whatever the user has allowed."""
+    backends: Any = torch.backends
+    with ExitStack() as stack:
+        if hasattr(backends, "fp32_precision"):  # From torch 2.9, where the older flags may raise.
+            of_cuda = backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn
+            for kind in (
+                *of_cuda,
+                backends.mkldnn.matmul,
+                backends.mkldnn.conv,
+                backends.mkldnn.rnn,
+            ):
+                if (before := kind.fp32_precision) not in ("ieee", "none"):
+                    kind.fp32_precision = "ieee"
+                    stack.callback(_put_back, kind, before)
+        else:
+            stack.enter_context(_changed(backends.cudnn, "allow_tf32", False))
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        yield
+
+
+def _put_back(kind: Any, precision: str) -> None:
+    """If it came from a wider setting, it must go on following that."""
+    kind.fp32_precision = "none"
+    if kind.fp32_precision != precision:
+        kind.fp32_precision = precision
+
+
+@contextmanager
+def repeatable(device: torch.device) -> Iterator[None]:
+    """On a GPU, sums that race and cuDNN's choice by timing would give each run other draws."""
+    with ExitStack() as stack:
+        if device.type != "cpu" and not torch.are_deterministic_algorithms_enabled():
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            stack.enter_context(_changed(torch.backends.cudnn, "benchmark", False))
+            stack.enter_context(
+                _changed(torch.utils.deterministic, "fill_uninitialized_memory", False)
+            )
+            # A layer of the user's that has no such form gets torch's warning, and still runs.
+            torch.use_deterministic_algorithms(True, warn_only=True)
+            stack.callback(torch.use_deterministic_algorithms, False)
+        yield
+
+
+@contextmanager
+def _changed(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
 
 
 def keep_freed_memory() -> None:

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from fedlangevin.kernels import steps
+
 Noise = Callable[[Tensor], Tensor]
 
 
@@ -61,8 +63,7 @@ class Langevin(_NoisyOptimizer):
 
     def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         h, temperature = group["lr"], group["temperature"]
-        x.add_(gradient, alpha=-h)
-        x.add_(self.noise(x), alpha=math.sqrt(2 * h * temperature))
+        steps.move(x, gradient, self.noise(x), h, math.sqrt(2 * h * temperature))
 
 
 class PreconditionedLangevin(_NoisyOptimizer):
@@ -146,10 +147,6 @@ class MomentumLangevin(_NoisyOptimizer):
 
     def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         h, beta, v, state = group["lr"], group["momentum"], self.velocity(x), self.state[x]
-        noise = self.noise(x) * math.sqrt(2 * (1 - beta) * h * group["temperature"])
-        if "root" in state:
-            torch.add(noise * state["root"], v, alpha=beta, out=v)
-            v.addcmul_(state["preconditioner"], gradient, value=-h)
-        else:
-            torch.add(noise, v, alpha=beta, out=v).add_(gradient, alpha=-h)
-        x.add_(v)
+        spread = math.sqrt(2 * (1 - beta) * h * group["temperature"])
+        scaling = state.get("preconditioner"), state.get("root")
+        steps.move(x, gradient, self.noise(x), h, spread, v, beta, *scaling)

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.kernels import steps
+
 # NumPy's own distance between PCG streams: 2¹²⁸ over the golden ratio.
 _STEP_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
 # Takes an int32 strictly inside (−1, 1), also after rounding to float32.
@@ -62,9 +64,8 @@ class Stream:
 
     def words(self, step: int, count: int) -> np.ndarray:
         """Random uint64, `[local owners, count]`."""
-        start = step * _STEP_STRIDE + self._local.start * count
-        self._bits.advance((start - self._position) % 2**128)
-        self._position = start + len(self._local) * count
+        self._go_to(step, count)
+        self._position += len(self._local) * count
         return self._bits.random_raw((len(self._local), count))
 
     def uniform(self, step: int, *shape: int) -> np.ndarray:
@@ -90,7 +91,18 @@ class Stream:
             self._block_key = key
         return self._block[row].clone()
 
+    def _go_to(self, step: int, words_an_owner: int) -> None:
+        start = step * _STEP_STRIDE + self._local.start * words_an_owner
+        self._bits.advance((start - self._position) % 2**128)
+        self._position = start
+
     def _normal(self, step: int, rows: int, like: Tensor) -> Tensor:
+        if like.is_cpu and steps.serve(
+            result := like.new_empty(rows, len(self._local), like.shape[-1])
+        ):
+            self._go_to(step, (rows * like.shape[-1] + 1) // 2)
+            steps.fill_with_normals(result, self._bits, _INT32_TO_OPEN_UNIT)
+            return result
         return self._centred(step, rows, like).erfinv_().mul_(math.sqrt(2))
 
     def _centred(self, step: int, rows: int, like: Tensor) -> Tensor:
@@ -105,7 +117,7 @@ class Stream:
             halves = self.words(step, (count + 1) // 2).view(np.int32)[:, :count]
             return torch.from_numpy(halves).unflatten(1, shape)
         # An accelerator draws for all owners in one launch, and keeps its own.
-        source = torch.Generator(_CPU if device.type == "meta" else device)
+        source = torch.Generator(device if device.type in ("cuda", "mps") else _CPU)
         source.manual_seed(derive(self._seed, step))
         size = (self._owners, *shape)
         everyone = torch.randint(

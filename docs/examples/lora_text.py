@@ -49,7 +49,9 @@ def posterior(folder, test, seed=0):
         {source: sentences(folder, source, range(200)) for source in SOURCES},
         fedlangevin.FedSGHMC(temperature=0.3, batch_size=8),
         prior=fedlangevin.GaussianPrior(0.1, mean="start"),
-        warm_start=fedlangevin.FederatedWarmStart(epochs=8),
+        warm_start=fedlangevin.FederatedWarmStart(
+            epochs=10, learning_rate=0.2, clip=1, batch_size=8
+        ),
         iterations=500,
         thinning=30,
         test=test,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fedlangevin.data.encoding import Encoding
 from fedlangevin.data.streamed import concatenated, pieces
+from fedlangevin.devices import onto
 from fedlangevin.errors import InputError
 
 LEAST_COUNT = 5
@@ -42,7 +43,7 @@ class Examples:
         return Examples(self.inputs[rows], self.targets[rows])
 
     def to(self, device: torch.device) -> "Examples":
-        return Examples(self.inputs.to(device), self.targets.to(device))
+        return Examples(onto(self.inputs, device), onto(self.targets, device))
 
     def checked(self, source: str) -> "Examples":
         """Refuse what no model could use, and give whole-number targets one type."""

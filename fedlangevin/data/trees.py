@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from fedlangevin.data.encoding import Encoding
+from fedlangevin.devices import onto
 from fedlangevin.errors import InputError
 
 
@@ -46,7 +47,7 @@ class Tree:
         return self._mapped(lambda leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
 
     def to(self, device: torch.device) -> "Tree":
-        return self._mapped(lambda leaf: leaf.to(device) if hasattr(leaf, "to") else leaf)
+        return self._mapped(lambda leaf: onto(leaf, device) if hasattr(leaf, "to") else leaf)
 
     def cpu(self) -> "Tree":
         return self.to(torch.device("cpu"))

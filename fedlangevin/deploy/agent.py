@@ -18,7 +18,7 @@ from fedlangevin.data.trees import mapped
 from fedlangevin.deploy.assignment import Assignment
 from fedlangevin.deploy.kits import Kit
 from fedlangevin.deploy.recipes import Place
-from fedlangevin.devices import choose_device
+from fedlangevin.devices import choose_device, repeatable
 from fedlangevin.errors import DisagreementError, FedLangevinError
 from fedlangevin.randomness import derive
 from fedlangevin.runs import job  # noqa: F401  (It defines the orders.)
@@ -92,7 +92,8 @@ class Agent:
             raise DisagreementError("it has joined for a private sampler only.")
         if self._is_private and task == "take_census" and arguments[0]:
             raise DisagreementError("it counts no labels in a private run.")
-        return self._site.carry_out(task, *arguments)
+        with repeatable(self._device):
+            return self._site.carry_out(task, *arguments)
 
     def _enrol(
         self, survey: Callable[[Any], list[Any]], content: Tensor, rank: int

@@ -38,7 +38,7 @@ class FlareLink:
         self._keys: dict[str, str] = {}
         self._engine, self._longest = context.get_engine(), 0
         # FLARE's multicast does not reach a job's process, so each site gets a thread.
-        self._threads = ThreadPoolExecutor(_MOST_AT_ONCE)
+        self.threads = ThreadPoolExecutor(_MOST_AT_ONCE)
 
     def __call__(self, requests: dict[str, bytes]) -> dict[str, bytes]:
         if self._abort.triggered:
@@ -48,7 +48,7 @@ class FlareLink:
             task = Task(_KEY, Shareable({_KEY: self._keys[site]}))
             self._controller.send(task, self._context, [site])
         self._longest = max(self._longest, *map(len, requests.values()))
-        replies = zip(requests, self._threads.map(self._ask, requests.items()), strict=True)
+        replies = zip(requests, self.threads.map(self._ask, requests.items()), strict=True)
         return {site: bytes(reply) for site, reply in replies if isinstance(reply, _BYTES)}
 
     def _ask(self, addressed: tuple[str, bytes]) -> object:
@@ -82,7 +82,8 @@ class RunController(Controller):
             from fedlangevin.deploy.server import serve
 
             try:
-                outcome = serve(assignment, kit, folder, FlareLink(self, fl_ctx, abort_signal))
+                with (link := FlareLink(self, fl_ctx, abort_signal)).threads:
+                    outcome = serve(assignment, kit, folder, link)
             except Exception as error:  # FLARE would keep the cause from the coordinator.
                 logging.getLogger(__name__).exception("The server failed.")
                 outcome = {"error": "FedLangevinError", "message": f"The server failed: {error!r}"}

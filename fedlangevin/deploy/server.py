@@ -15,7 +15,6 @@ from fedlangevin.transports.deployed import Deployed, Link
 
 def serve(content: bytes, kit: Kit, path: Path, link: Link) -> dict[str, Any]:
     """Start the run in this folder, or go on with it. Returns how that ended, as plain data."""
-    transport = None
     try:
         assignment = Assignment.from_bytes(content, kit.trusted)
         device = choose_device(kit.device or assignment.device)
@@ -27,6 +26,5 @@ def serve(content: bytes, kit: Kit, path: Path, link: Link) -> dict[str, Any]:
             assignment = replace(assignment, origin=kit.origin or assignment.origin)
             Job(assignment.description(target), folder, record, transport, device).run()
     except FedLangevinError as error:
-        exchanges = 0 if transport is None else transport.exchanges
-        return {"error": type(error).__name__, "message": str(error), "exchanges": exchanges}
+        return {"error": type(error).__name__, "message": str(error)}
     return {}

@@ -1,6 +1,7 @@
 """Seeing a job through. FLARE ends one that loses a process, so it is submitted again."""
 
 import io
+import itertools
 import json
 import logging
 import shutil
@@ -13,12 +14,18 @@ from typing import Any
 
 from fedlangevin import errors
 from fedlangevin.deploy import jobs
-from fedlangevin.errors import InputError, LostPeerError, ResumableError, first_line
+from fedlangevin.errors import (
+    FedLangevinError,
+    InputError,
+    LostPeerError,
+    ResumableError,
+    first_line,
+)
 
 log = logging.getLogger(__name__)
 
-_PAUSE = 0.5
-_MOST_FRUITLESS, _FRUITFUL_EXCHANGES = 5, 50
+_PAUSE, _PAUSES_A_ROLL_CALL = 0.5, 20
+_MOST_FRUITLESS, _FRUITFUL_SECONDS = 5, 300
 
 
 def require_flare() -> None:
@@ -48,6 +55,7 @@ class Supervisor:
                 f"{kit} is no FLARE admin's startup kit: name the folder that holds `startup`."
             ) from error
         self._session: Any = None
+        self._running: str | None = None
 
     def run(self, destination: Path | None = None, first_wait: float = 0) -> None:
         """Until the run is finished. The server's copy of its folder then goes to `destination`."""
@@ -55,13 +63,12 @@ class Supervisor:
         try:
             while True:
                 self._wait_for_everyone(patience)
+                began = time.monotonic()
                 if not (outcome := self._attempt(destination)):
                     return
                 if outcome["error"] != LostPeerError.__name__:
-                    raise getattr(errors, outcome["error"], errors.FedLangevinError)(
-                        outcome["message"]
-                    )
-                fruitless = 1 + fruitless * (outcome.get("exchanges", 0) < _FRUITFUL_EXCHANGES)
+                    raise getattr(errors, outcome["error"], FedLangevinError)(outcome["message"])
+                fruitless = 1 + fruitless * (time.monotonic() - began < _FRUITFUL_SECONDS)
                 if fruitless >= _MOST_FRUITLESS:
                     raise LostPeerError(
                         f"{outcome['message']} The job has stopped {fruitless} times in a row."
@@ -72,6 +79,7 @@ class Supervisor:
                 )
                 patience = self._timeout
         finally:
+            self._abort(patience=0)
             self._disconnect()
 
     def _wait_for_everyone(self, patience: float) -> None:
@@ -108,36 +116,52 @@ class Supervisor:
     def _attempt(self, destination: Path | None) -> dict[str, Any]:
         from nvflare.fuel.flare_api.api_spec import AuthorizationError, InvalidJobDefinition
 
-        lost, job = {"error": LostPeerError.__name__}, None
         try:
-            job = self._session.submit_job(str(self._job.path.absolute()))
-            while not (meta := self._session.get_job_meta(job))["status"].startswith("FINISHED"):
+            self._abort()
+            self._running = job = self._session.submit_job(str(self._job.path.absolute()))
+            for pauses in itertools.count(1):
+                if (meta := self._session.get_job_meta(job))["status"].startswith("FINISHED"):
+                    break
                 if self._pause():
-                    return lost | {"message": "A process has stopped."}
-            job, finished = None, job
-            with tempfile.TemporaryDirectory() as scratch:
-                results = Path(self._session.download_job_result(finished, scratch), "workspace")
-                if not (results / jobs.OUTCOME).exists():
-                    detail = "; ".join(
-                        d for d in meta.get("job_deploy_detail", ()) if not d.endswith("OK")
-                    )
-                    return lost | {
-                        "message": f"FLARE ended the job as {meta['status']} {detail}".strip() + "."
-                    }
-                if destination is not None and (results / jobs.RESULT).exists():
-                    shutil.copytree(results / jobs.RESULT, destination, dirs_exist_ok=True)
-                return json.loads((results / jobs.OUTCOME).read_bytes())
+                    return _lost("A process has stopped.")
+                # FLARE itself would wait many minutes for a site that has gone.
+                if pauses % _PAUSES_A_ROLL_CALL == 0 and self._absent() and (who := self._absent()):
+                    return _lost(f"{who} does not answer.")
+            self._running = None
+            return self._outcome(job, meta, destination)
         except (AuthorizationError, InvalidJobDefinition) as error:
             raise ResumableError(
                 f"FLARE refuses the job ({first_line(error)}). Check your role."
             ) from error
+        except FedLangevinError:
+            raise
         except Exception as error:
             self._disconnect()
-            return lost | {"message": f"The server does not answer ({first_line(error)})."}
-        finally:
+            return _lost(f"The server does not answer ({first_line(error)}).")
+
+    def _outcome(self, job: str, meta: dict[str, Any], destination: Path | None) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as scratch:
+            results = Path(self._session.download_job_result(job, scratch), "workspace")
+            if not (results / jobs.OUTCOME).exists():
+                faults = [d for d in meta.get("job_deploy_detail", ()) if not d.endswith("OK")]
+                return _lost(f"FLARE ended the job as {'; '.join([meta['status'], *faults])}.")
+            if destination is not None and (results / jobs.RESULT).exists():
+                try:
+                    shutil.copytree(results / jobs.RESULT, destination, dirs_exist_ok=True)
+                except OSError as error:
+                    raise ResumableError(f"Cannot write {destination}: mend that.") from error
+            return json.loads((results / jobs.OUTCOME).read_bytes())
+
+    def _abort(self, patience: float = 30) -> None:
+        """A job that is still running holds the run folder's lock."""
+        job, self._running, deadline = self._running, None, time.monotonic() + patience
+        with suppress(Exception):
             if job is not None:
-                with suppress(Exception):
-                    self._session.abort_job(job)
+                self._session.abort_job(job)
+            while job is not None and time.monotonic() < deadline:
+                if self._session.get_job_meta(job)["status"].startswith("FINISHED"):
+                    return
+                time.sleep(_PAUSE)
 
     def _pause(self) -> bool:
         time.sleep(_PAUSE)
@@ -147,3 +171,7 @@ class Supervisor:
         session, self._session = self._session, None
         with suppress(Exception):
             session.close()
+
+
+def _lost(message: str) -> dict[str, Any]:
+    return {"error": LostPeerError.__name__, "message": message}

@@ -84,6 +84,10 @@ class Potential(ABC):
     def estimate(self, x: Tensor, batch: Any) -> Estimate:
         """ĝ^i(x), as a new tensor. The same batch gives the same augmentation and dropout."""
 
+    def estimate_at_both(self, x: Tensor, y: Tensor, batch: Any) -> tuple[Estimate, Tensor]:
+        """The estimate at x, and the gradient at y on the same batch."""
+        return self.estimate(x, batch), self.gradient(y, batch)
+
     def gradient(self, x: Tensor, batch: Any) -> Tensor:
         return self.estimate(x, batch).gradient
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.devices import has_float64, require_float64
 from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.potentials.base import Estimate, Potential
 from fedlangevin.potentials.batches import Batch, Source
@@ -43,10 +44,26 @@ class NetworkPotential(Potential):
         clients = len(batch.inputs) // chains
         x, statistics = self._by_group(x, clients)
         plain = self.prior.plain_precision
-        gradient, losses = self.engine.gradient(x, statistics, batch, (plain or 0) / self.clients)
+        gradient, losses = self.engine.step_gradient(
+            x, statistics, batch, (plain or 0) / self.clients
+        )
         if plain is None:
             gradient += self.prior.gradient(x, 1 / self.clients)
         return Estimate(gradient.view(chains, clients, -1), losses.view(chains, clients))
+
+    def estimate_at_both(self, x: Tensor, y: Tensor, batch: Batch) -> tuple[Estimate, Tensor]:
+        """On an accelerator, one pass of twice the chains has half the launches."""
+        if x.is_cpu or self.engine.capacity(batch.weights.shape[1]) < 2 * len(batch.weights):
+            return super().estimate_at_both(x, y, batch)
+        both = (
+            self
+            if len(self.statistics) == 1
+            else self.given(self.prior, self.statistics.repeat(2, 1))
+        )
+        twice = Batch(*(torch.cat([part, part]) for part in batch[:3]))  # type: ignore[arg-type]
+        gradients, losses = both.estimate(torch.cat([x, y.expand_as(x)]), twice)
+        assert losses is not None
+        return Estimate(gradients[: len(x)], losses[: len(x)]), gradients[len(x) :]
 
     def clipped_gradient(self, x: Tensor, batch: Batch, limit: float) -> Tensor:
         """As `gradient`, with each example's cut to this length. One that is not finite is 0."""
@@ -80,7 +97,7 @@ class NetworkPotential(Potential):
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
-        wide = torch.float32 if self.device.type == "mps" else torch.float64
+        wide = torch.float64 if has_float64(self.device) else torch.float32
         total = self.prior.value(x.to(wide)).expand(-1, len(self.local)).flatten() / self.clients
         for owners, points, statistics, batch in self._all_data(x, None):
             outputs = self.engine.outputs(points, statistics, batch.inputs).to(wide)
@@ -91,8 +108,9 @@ class NetworkPotential(Potential):
     def terms(self) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
         model, (inputs, targets) = self.network.model, self.data()
         is_linear = type(model.module) in (Linear, Logistic, nn.Linear)
-        if not is_linear or self.device.type == "mps" or not isinstance(inputs, Tensor):
+        if not is_linear or not isinstance(inputs, Tensor):
             yield from super().terms()
+        require_float64(self.device, "The exact sampler and whitening run")
 
         def loss(inputs: Tensor, targets: Tensor, x: Tensor) -> Tensor:
             parameters = model.parameters.unflatten(x)

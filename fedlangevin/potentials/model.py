@@ -15,6 +15,7 @@ from fedlangevin.errors import InputError, first_line
 from fedlangevin.potentials.frozen import sharing
 from fedlangevin.potentials.layout import Layout
 from fedlangevin.potentials.likelihoods.parameters import LikelihoodParameters
+from fedlangevin.potentials.placement import move_attributes
 from fedlangevin.potentials.swapping import Swapper
 from fedlangevin.randomness import seeded_globally
 
@@ -26,6 +27,9 @@ class FlatModel:
 
     Frozen parameters, and the statistics of a frozen normalisation, stay in the module.
     """
+
+    placements = 0
+    """How often its tensors have changed their memory, which a captured graph would not notice."""
 
     def __init__(self, module: nn.Module, fields: Fields | None = None) -> None:
         if any(map(nn.parameter.is_lazy, module.parameters())):
@@ -63,7 +67,8 @@ class FlatModel:
         self.initial = self.flatten(self.named_tensors)
 
     def move_to(self, device: torch.device) -> None:
-        self.module.to(device)
+        move_attributes(self.module.to(device), device)
+        self.placements += 1
         self.named_tensors = self.module.state_dict(keep_vars=True)
         self.swapper = Swapper(self.module)
 
@@ -154,6 +159,7 @@ class FlatModel:
                 )
             if not torch.equal(held, given.to(held)):
                 held.data = given.to(held, copy=True)
+                self.placements += 1
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:

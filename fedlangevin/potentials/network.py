@@ -14,6 +14,7 @@ from fedlangevin.data.fields import Fields
 from fedlangevin.data.images import PixelScale
 from fedlangevin.data.streamed import Streamed, in_memory, pieces
 from fedlangevin.data.trees import Tree
+from fedlangevin.devices import onto, require_float64, warn_if_bfloat16_is_slow
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.models.linear import Linear
 from fedlangevin.potentials.engines.base import Engine, Task
@@ -48,6 +49,10 @@ class Network:
         device: torch.device = _CPU,
     ) -> None:
         self.model = FlatModel(module, fields)
+        if self.model.dtype == torch.float64:
+            require_float64(device, "The model is", "call model.float(), or use device=cpu")
+        if computing.precision == "bfloat16":
+            warn_if_bfloat16_is_slow(device)
         self.likelihood, self.pixels = likelihood.placed(self.model.dtype, device), pixels
         self.computing, self.device = computing, device
         self._keeps_type = False
@@ -116,12 +121,12 @@ class Network:
         """If frozen layers come first, and their features of so many examples can be kept."""
         few = inputs if isinstance(inputs, Tree) else in_memory(inputs[:_PROBE_EXAMPLES])
         with self.engine.one_pass:
-            cut = find_cut(self.model, self.prepare(few.to(self.device)))
+            cut = find_cut(self.model, self.prepare(onto(few, self.device)))
         return cut if cut is not None and cut.fits(examples) else None
 
     def features(self, cut: Cut, inputs: Any) -> Tensor:
         with self.engine.one_pass:
-            return cut.features(inputs, lambda piece: self.prepare(piece.to(self.device)))
+            return cut.features(inputs, lambda piece: self.prepare(onto(piece, self.device)))
 
     def after(self, cut: Cut, targets: Tensor | None, computing: Computing) -> "Network":
         """The same parameters and likelihood, with features as the inputs."""
@@ -160,7 +165,7 @@ class Network:
         piece = self.engine.piece
         parts = []
         for chunk in pieces(inputs, piece * self.engine.capacity(piece)):
-            prepared = self.prepare(chunk.to(self.device))
+            prepared = self.prepare(onto(chunk, self.device))
             if isinstance(prepared, Tree):
                 parts.append(self.engine.outputs(x[None], statistics[None], [prepared])[0])
                 continue
@@ -204,7 +209,7 @@ class Network:
             parts = [
                 self.model.outputs(
                     self.model.tensors(point.to(device), statistics.to(device)),
-                    self._probe[0].to(device).clone(),
+                    onto(self._probe[0], device).clone(),
                 )
                 for point in points
             ]

@@ -13,6 +13,7 @@ from fedlangevin.data.images import crop_and_flip
 from fedlangevin.data.labels import numbered
 from fedlangevin.data.loading import Order
 from fedlangevin.data.streamed import Streamed
+from fedlangevin.devices import onto
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.potentials.network import Network
 from fedlangevin.potentials.tensor_source import TensorSource
@@ -54,7 +55,7 @@ class StreamSource(TensorSource):
             filling = [torch.arange(rows.shape[1]) % len(tree) for tree in pieces]
             trees = [replace(t, wanted=f).to(device) for t, f in zip(pieces, filling, strict=True)]
             return trees, torch.stack([y[f] for y, f in zip(targets, filling, strict=True)])
-        inputs = torch.cat(pieces).to(device)
+        inputs = onto(torch.cat(pieces), device)
         if crops is not None and not streamed.loader.is_random:
             inputs = crop_and_flip(inputs, crops.flatten(0, 1))
         prepared = self._network.prepare(inputs)

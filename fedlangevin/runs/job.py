@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from fedlangevin.devices import repeatable
 from fedlangevin.errors import (
     DivergenceError,
     FedLangevinError,
@@ -66,6 +67,10 @@ class Job:
 
     def run(self) -> dict[str, float]:
         """The metrics, on the server."""
+        with repeatable(self.transport.site.potential.device):
+            return self._run()
+
+    def _run(self) -> dict[str, float]:
         if not self.transport.share.is_server:
             with stop_requests():  # The server decides where to stop.
                 self.transport.serve()

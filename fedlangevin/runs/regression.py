@@ -14,7 +14,7 @@ from fedlangevin.data.formulas.agreement import agree
 from fedlangevin.data.formulas.design import INTERCEPT
 from fedlangevin.data.formulas.outcomes import FAMILIES
 from fedlangevin.data.formulas.study import Study
-from fedlangevin.errors import InputError
+from fedlangevin.devices import require_float64
 from fedlangevin.potentials.base import Potential
 from fedlangevin.potentials.coordinates import Coordinates
 from fedlangevin.potentials.regression import RegressionPotential
@@ -60,8 +60,7 @@ class RegressionTarget(Target, Settings):
     def potential(
         self, seed: int, device: torch.device, share: Share, engine: str | None = None
     ) -> Potential:
-        if device.type == "mps":
-            raise InputError("A regression runs in float64, which mps lacks: use device=cpu.")
+        require_float64(device, "A regression runs")
         design, block, notes = self.agreed or agree(self.study, share)
         for note in notes:
             log.warning("%s", note)

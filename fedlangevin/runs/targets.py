@@ -1,5 +1,6 @@
 """What a run samples. Every process builds its `potential`, and the server also its `problem`."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,9 @@ from torch import Tensor, nn
 
 from fedlangevin.data.dataset import Divided, Share, digest, told
 from fedlangevin.data.fields import fields_of
+from fedlangevin.devices import require_float64
 from fedlangevin.errors import InputError
+from fedlangevin.kernels import compiler
 from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.potentials.base import Potential
 from fedlangevin.potentials.empirical import NetworkPotential
@@ -37,6 +40,8 @@ from fedlangevin.samplers.base import Plan
 from fedlangevin.settings import values_of
 from fedlangevin.transports.base import Transport
 from fedlangevin.transports.site import Site, on_clients
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,8 +76,7 @@ class GaussianTarget(Target):
     def potential(
         self, seed: int, device: torch.device, share: Share, engine: str | None = None
     ) -> Potential:
-        if device.type == "mps":
-            raise InputError("Gaussian clients run in float64, which mps lacks: use device=cpu.")
+        require_float64(device, "Gaussian clients run")
         return GaussianPotential(self.means.to(device), self.precisions.to(device), share)
 
     def problem(self, transport: Transport, plan: Plan) -> Problem:
@@ -106,6 +110,11 @@ class NetworkTarget(Target):
         self, seed: int, device: torch.device, share: Share, engine: str | None = None
     ) -> Potential:
         clients = self.data.clients
+        if engine == "compiled" and compiler.load() is None:
+            log.warning(
+                "This run began with compiled kernels. Its draws will now differ by rounding."
+            )
+            engine = "auto"
         network = Network(
             self.module(seed, 0),
             self.likelihood,

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch.nn.functional as F
 from torch import Tensor
 
+from fedlangevin.kernels import steps
 from fedlangevin.samplers.federated import LocalChains, ServerState
 from fedlangevin.transports.messages import Message, Quantised, values_of
 
@@ -23,6 +24,9 @@ class AnchoredChains(LocalChains):
     """The sum of all that the server has sent."""
 
     def send(self, bits: int) -> Message:
+        if bits < 32 and steps.serve(self.x, self.anchor):
+            values, units = steps.send(self.x, self.anchor, _levels(bits), _BLOCK)
+            return Quantised(values, _levels(bits), units, _BLOCK)
         moved = compressed(self.x - self.anchor, bits)
         self.x.sub_(values_of(moved))
         return moved
@@ -52,8 +56,12 @@ def compressed(values: Tensor, bits: int) -> Message:
     """To the nearest of 2^bits − 1 levels, with a scale for every 128 numbers."""
     if bits == 32:
         return values
-    d, levels = values.shape[2], 2 ** (bits - 1) - 1
+    d, levels = values.shape[2], _levels(bits)
     blocks = F.pad(values, (0, -d % _BLOCK)).unflatten(2, (-1, _BLOCK))
     unit = blocks.abs().amax(3, keepdim=True).clamp_(min=1e-30) / levels
     rounded = blocks.div_(unit).round_().mul_(unit).flatten(2)[..., :d]
     return Quantised(rounded, levels, unit[..., 0], _BLOCK)
+
+
+def _levels(bits: int) -> int:
+    return 2 ** (bits - 1) - 1

@@ -101,9 +101,6 @@ class FrugalLocalSGD(LocalSGD):
         offset, lead = torch.zeros_like(learners.x), torch.zeros_like(x)
         return AnchoredLearners(**vars(learners), anchor=x, offset=offset, lead=lead)
 
-    def corrected(self, state: Any, gradient: Tensor) -> Tensor:
-        return gradient.add_(state.offset)
-
     def client_move(self, state: AnchoredLearners, potential: Potential) -> Message:
         moved = state.send(self.bits)
         self.counter_drift(state, values_of(moved))

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from fedlangevin.errors import InputError
+from fedlangevin.kernels.steps import scale_rows, shifted_lengths
 from fedlangevin.optim import MomentumLangevin
 from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.samplers import kinetic, tuning
@@ -94,22 +95,20 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
     def client_update(self, state: MovingChains, potential: Potential, steps: range) -> None:
         for k in steps:
             gradient, state.loss = potential.estimate(state.x, state.batches(k))
-            if state.squares is not None:
-                state.squares.addcmul_(gradient, gradient)
-            if state.offset is not None:
-                gradient += state.offset
             if self.tunes_itself:
                 self.limit_kick(state, gradient, k)
+            elif state.squares is not None:
+                state.squares.addcmul_(gradient, gradient)
             noise = self.shared("noise").normal_like(k, state.x).div_(math.sqrt(self.plan.clients))
             self.move(state, k, gradient, noise)
 
     def limit_kick(self, state: MovingChains, gradient: Tensor, k: int) -> None:
-        """b h P ĝ is held to √(hPT) in root mean square, so no wild batch throws the chain."""
+        """b h P (ĝ + c) is held to √(hPT) in root mean square: no wild batch throws the chain."""
         root = state.optimizer.state[state.x]["root"]
         freedom = self.plan.dimension + _SLACK
         thermal = math.sqrt(self.temperature * freedom / self.h) / self.plan.clients
-        factor = (thermal * (gradient * root).square_().sum(2, keepdim=True).rsqrt_()).clamp_(max=1)
-        gradient *= factor
+        lengths = shifted_lengths(gradient, state.offset, state.squares, root)
+        scale_rows(gradient, factor := (thermal / lengths).clamp_(max=1))
         if k >= self.length.burn_in:
             state.clipped = (factor < 1).int() + (0 if state.clipped is None else state.clipped)
 

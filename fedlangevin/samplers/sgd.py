@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fedlangevin.kernels.steps import scale_rows, shifted_lengths
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import MiniBatched
 from fedlangevin.samplers.federated import FederatedSampler, LocalChains, ServerState
@@ -57,14 +58,16 @@ class SGD(FederatedSampler, MiniBatched):
         training = self.training(state, potential)
         for k in steps:
             gradient, state.loss = training.estimate(state.x, state.batches(k))
-            gradient = self.corrected(state, gradient)
-            if self.clip is not None:
-                norms = gradient.norm(dim=2, keepdim=True)
+            offset = getattr(state, "offset", None)
+            if self.clip is None and offset is not None:
+                gradient += offset
+            elif self.clip is not None:
+                norms = shifted_lengths(gradient, offset)
                 if state.longest is None:  # Targets in large units need gradients to match.
                     state.longest = norms.clamp(
                         min=self.clip * sum(self.plan.sizes) / self.plan.clients
                     )
-                gradient *= (state.longest / norms).clamp_(max=1)
+                scale_rows(gradient, (state.longest / norms).clamp_(max=1))
             self.move(state, k, gradient)
 
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
@@ -78,9 +81,6 @@ class SGD(FederatedSampler, MiniBatched):
 
     def training(self, state: Learners, potential: Potential) -> Potential:
         return potential.for_training()
-
-    def corrected(self, state: Learners, gradient: Tensor) -> Tensor:
-        return gradient
 
     def server_average(self, state: ServerState, clients: Transport) -> Tensor:
         return clients.mean(self.client_position)

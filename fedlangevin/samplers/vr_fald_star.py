@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fedlangevin.kernels.steps import exchange
 from fedlangevin.potentials.base import Estimate, Potential, batch_share
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.randomness import derive
@@ -42,8 +43,8 @@ class VRFALDStar(FALD):
     def local_gradient(
         self, state: ControlledChains, potential: Potential, batch: Batch
     ) -> Estimate:
-        at_x, loss = potential.estimate(state.x, batch)
-        return Estimate(at_x.sub_(potential.gradient(state.y, batch)).add_(state.c), loss)
+        (at_x, loss), at_y = potential.estimate_at_both(state.x, state.y, batch)
+        return Estimate(exchange(at_x, at_y, state.c), loss)
 
     def client_set_y(self, state: ControlledChains, potential: Potential, y: Tensor) -> None:
         state.y = y

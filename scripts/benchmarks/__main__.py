@@ -8,10 +8,12 @@ from fedlangevin.devices import choose_device, keep_freed_memory
 PARTS = {
     "runs": whole_runs.whole_runs,  # First: a child's peak memory starts at its parent's.
     "regression": whole_runs.regressions,
+    "streams": whole_runs.streams,
     "lenet": iterations.lenet,
     "resnet": iterations.resnet,
     "gaussian": iterations.gaussian,
     "libraries": iterations.libraries,
+    "peer": iterations.peer,
     "deployed": deployed.deployed,  # Only when named.
 }
 

@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks import baselines
+from benchmarks import baselines, peak
+from benchmarks.peer import pfl_fald
 from benchmarks.timing import Result, interleave, ratio
 from fedlangevin.data.dataset import Clients, Examples
 from fedlangevin.data.gaussian_clients import gaussian_clients
@@ -22,7 +23,7 @@ from fedlangevin.potentials.likelihoods import Categorical
 from fedlangevin.potentials.network import Network
 from fedlangevin.potentials.priors import FlatPrior
 from fedlangevin.potentials.tensor_source import TensorSource
-from fedlangevin.samplers import FALD, SGLD, Sampler, VRFALDStar
+from fedlangevin.samplers import FALD, SGLD, FedSGHMC, Sampler, VRFALDStar
 from fedlangevin.samplers.base import Plan
 from fedlangevin.samplers.chain import Chain
 from fedlangevin.settings import Length
@@ -73,7 +74,9 @@ class Workload:
         return baselines.PlainFALD(self.module, clients, batch, _STEP, tau)
 
 
-def stepping(sampler: Sampler, potential: Potential, chains: int = 1) -> Callable[[], object]:
+def stepping(
+    sampler: Sampler, potential: Potential, chains: int = 1, burn_in: int = 0
+) -> Callable[[], object]:
     """One iteration a call, and so one order each: a run sends fewer."""
     x = torch.zeros(potential.dimension, dtype=potential.dtype)
     if isinstance(potential, NetworkPotential):
@@ -83,15 +86,17 @@ def stepping(sampler: Sampler, potential: Potential, chains: int = 1) -> Callabl
     plan = Plan(
         seed=0,
         chains=chains,
-        length=Length(10**9).filled_in(),
+        length=Length(10**9, burn_in).filled_in(),
         sizes=potential.sizes,
         prior=potential.prior,
         statistics=potential.statistics,
         layers=potential.layers,
     )
     chain = Chain(sampler, transport, plan)
-    chain.start(x.to(potential.device).repeat(chains, 1, 1), _STEP)
+    chain.start(x.to(potential.device).repeat(chains, 1, 1), 1.0 if sampler.tunes_itself else _STEP)
     chain.prepare()
+    while chain.iteration < burn_in:
+        chain.advance(burn_in)
     return lambda: chain.advance(chain.iteration + 1)
 
 
@@ -109,25 +114,42 @@ def lenet(device: torch.device, turns: int) -> Iterator[Result]:
             "plain 0": load.plain(8, tau=0),
             "fald 0": stepping(FALD(tau=0), potential),
             "vr": stepping(VRFALDStar(q_c=1e-12), potential),
+            "momentum": stepping(FedSGHMC(step_size=_STEP, p_c=baselines.P_C), potential),
+            "tuned": stepping(FedSGHMC(p_c=baselines.P_C), potential, burn_in=300),
             "full": lambda: tenth.full_gradient(x),
             "predict": lambda: tenth.network.outputs(x[0, 0], tenth.statistics[0], inputs),
             "200": stepping(FALD(), load.potential(200)),
             "tenth": stepping(FALD(), tenth),
             "all full": lambda: potential.full_gradient(x),
+            "peak": peak.product(device),
         },
         turns,
     )
     engine, batches = potential.engine.name, len(inputs) / 160
-    yield ratio(f"LeNet5 FALD, τ = 1: plain loop / auto ({engine})", t["plain"], t["fald"], "≥ 7")
+    yield ratio(f"LeNet5 FALD, τ = 1: plain loop / auto ({engine})", t["plain"], t["fald"], "≥ 12")
     yield ratio("  plain loop / grouped engine", t["plain"], t["grouped"])
     yield ratio("  grouped engine: float32 / bfloat16", t["grouped"], t["bfloat16"])
-    yield ratio("LeNet5 FALD, τ = 0: plain loop / auto", t["plain 0"], t["fald 0"], "≥ 5")
-    yield ratio("VR-FALD* without refreshes / FALD", t["vr"], t["fald"], "≤ 2")
+    yield ratio("LeNet5 FALD, τ = 0: plain loop / auto", t["plain 0"], t["fald 0"], "≥ 8")
+    yield ratio("VR-FALD* without refreshes / FALD", t["vr"], t["fald"], "≤ 1.7")
+    yield ratio(
+        "FedSGHMC at FALD's p_c, with a given step / FALD", t["momentum"], t["fald"], "≤ 1.25"
+    )
+    yield ratio("  the same, self-tuned and with 4-bit rounds", t["tuned"], t["fald"], "≤ 1.25")
     yield ratio("Full gradient / FALD, for 160 images", t["full"] / batches, t["fald"], "≤ 1")
     yield ratio("Prediction / FALD, for 160 images", t["predict"] / batches, t["fald"], "≤ 1")
     yield ratio("FALD iteration: 200 clients / 20", t["200"], t["fald"], "≤ 10")
     yield ratio("FALD iteration: 60,000 examples / 6,000", t["fald"], t["tenth"], "≤ 10")
     yield ratio("Full gradient: 60,000 examples / 6,000", t["all full"], t["full"], "≤ 10")
+    gradients = {
+        "plain": 1,
+        "fald": 1,
+        "grouped": 1,
+        "fald 0": 1,
+        "vr": 2,
+        "momentum": 1,
+        "tuned": 1,
+    }
+    yield from peak.shares("LeNet5", t, gradients, load.module, load.scaled()[0][:160])
 
 
 def libraries(device: torch.device, turns: int) -> Iterator[Result]:
@@ -153,12 +175,34 @@ def resnet(device: torch.device, turns: int) -> Iterator[Result]:
             "plain": load.plain(16),
             "fald": stepping(FALD(batch_size=16), potential),
             "bfloat16": stepping(FALD(batch_size=16), load.potential(precision="bfloat16")),
+            "peak": peak.product(device),
         },
         turns,
     )
     name = f"ResNet-20 FALD: plain loop / auto ({potential.engine.name})"
-    yield ratio(name, t["plain"], t["fald"], "≥ 1.5")
+    yield ratio(name, t["plain"], t["fald"], "≥ 1.7")
     yield ratio("  float32 / bfloat16", t["fald"], t["bfloat16"])
+    yield from peak.shares(
+        "ResNet-20", t, {"plain": 1, "fald": 1}, load.module, load.scaled()[0][:320]
+    )
+
+
+def peer(device: torch.device, turns: int) -> Iterator[Result]:
+    load, steps = Workload(lenet5(), images(60_000), device), round(1 / baselines.P_C)
+    x, y = load.scaled()
+    ours = stepping(FALD(schedule="periodic"), load.potential())
+    t = interleave(
+        {
+            "ours": lambda: [ours() for _ in range(steps)],
+            "pfl": pfl_fald(
+                load.module, list(zip(x.chunk(20), y.chunk(20), strict=True)), 8, steps, _STEP
+            ),
+        },
+        turns,
+    )
+    yield ratio(
+        f"LeNet5 FALD, a round of {steps} steps: pfl's simulator / ours", t["pfl"], t["ours"]
+    )
 
 
 def gaussian(device: torch.device, turns: int) -> Iterator[Result]:

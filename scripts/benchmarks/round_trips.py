@@ -4,7 +4,6 @@ import json
 import os
 import time
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +20,14 @@ class TimedLink(flare.FlareLink):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.seconds: dict[str, list[float]] = defaultdict(list)
-        self._last, self._pool = time.perf_counter(), ThreadPoolExecutor(32)
+        self._last = time.perf_counter()
 
     def __call__(self, requests: dict[str, bytes]) -> dict[str, bytes]:
         replies = super().__call__(requests)
         # Since the last call, so that the server's own work counts.
         self.seconds["round"].append(time.perf_counter() - self._last)
         if len(replies) == len(requests):
-            self._time("direct", lambda: list(self._pool.map(self._empty, requests)))
+            self._time("direct", lambda: list(self.threads.map(self._empty, requests)))
             if len(self.seconds["polled"]) < _POLLS and len(self.seconds["direct"]) > 20:
                 task = Task("empty", Shareable())
                 self._time(

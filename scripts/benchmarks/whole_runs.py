@@ -98,6 +98,37 @@ def regressions(device: torch.device, turns: int) -> Iterator[Result]:
     yield Result("Regression's memory: 1,000,000 rows / 100,000", ratio, detail=sizes)
 
 
+def streams(device: torch.device, turns: int) -> Iterator[Result]:
+    """Image folders of 0.3 and 3 GB once decoded, whose files are links to one picture."""
+    from PIL import Image
+
+    costs, pixels = [], np.random.default_rng(0).integers(256, size=(8, 8, 3), dtype=np.uint8)
+    with tempfile.TemporaryDirectory() as scratch:
+        Image.fromarray(pixels).resize((224, 224)).save(picture := Path(scratch, "one.jpg"))
+        for count in (2000, 20_000):
+            for index in range(count):
+                (folder := Path(scratch, str(count), str(index % 2))).mkdir(
+                    parents=True, exist_ok=True
+                )
+                os.link(picture, folder / f"{index}.jpg")
+            line = (
+                "data=images data.size=224 data.test_fraction=0.01 model=mlp model.hidden=[2] "
+                "warm_start=none sampler=fald sampler.step_size=1e-9 sampler.p_c=1 run.iterations=9"
+            )
+            costs.append(
+                _cost(
+                    Path(scratch), *line.split(), f"data.root={folder.parent}", f"device={device}"
+                )
+            )
+    small, large = (cost.gigabytes for cost in costs)
+    yield Result(
+        "Memory: 20,000 streamed images / 2,000",
+        large / small,
+        "≤ 1.1",
+        f"{large:.2f} / {small:.2f} GB",
+    )
+
+
 def _cost(scratch: Path, *overrides: str) -> Cost:
     run = Path(tempfile.mkdtemp(dir=scratch))
     command = [sys.executable, "-m", "fedlangevin", f"hydra.run.dir={run}", *overrides]

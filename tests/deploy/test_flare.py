@@ -1,7 +1,8 @@
 """Real FLARE servers and sites, which these tests start on loopback."""
 
-import json
 import shutil
+import socket
+import ssl
 import tempfile
 import threading
 import time
@@ -21,8 +22,8 @@ from tests.deploy.in_memory import assert_same_draws, write_arrays
 pytest.importorskip("nvflare")
 
 STUDY = (
-    "data=sites model=logistic sampler=fald sampler.p_c=0.5 warm_start=none run.iterations=1200 "
-    "run.checkpoint_every=100 device=cpu"
+    "data=sites model=logistic sampler=fald sampler.p_c=0.5 warm_start=none run.iterations=400 "
+    "run.checkpoint_every=40 device=cpu"
 )
 
 
@@ -126,13 +127,26 @@ def test_a_site_with_another_authority_s_certificate_gets_nothing(federation, co
     other = Federation(Path("other").absolute(), ["south"]).path("south")
     for name in ("client.crt", "client.key"):
         shutil.copy(other / "startup" / name, kit / "startup")
-    # Or the site's own check of its kit would stop it before it reached the server.
-    (kit / "startup/signature.json").unlink(missing_ok=True)
     command("job study north,south", STUDY, "run.peer_timeout=30", entry=deploy)
     for participant in (SERVER, *federation.sites):
         federation.start(participant)
     said = command("run study", federation.admin_kit, "many", entry=deploy, status=1)
     assert "Error: Site 'south' has been away" in said
-    target = json.loads((kit / "startup/fed_client.json").read_text())["servers"][0]["service"]
-    assert target["target"] in (kit / "console.log").read_text()
     assert not list(kit.rglob("assignment*")) and not Kit(kit).sent_file.exists()
+
+    def first_bytes_for(holder):
+        context = ssl.create_default_context(cafile=kit / "startup/rootCA.pem")
+        context.check_hostname = False
+        if holder is not None:
+            context.load_cert_chain(holder / "startup/client.crt", holder / "startup/client.key")
+        plain = socket.create_connection(("127.0.0.1", federation.port), 10)
+        with suppress(ssl.SSLError, ConnectionError), plain, context.wrap_socket(plain) as secured:
+            secured.sendall(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            return secured.recv(4)
+        return b""
+
+    assert list(map(first_bytes_for, (federation.path("north"), other, None))) == [
+        b"HTTP",
+        b"",
+        b"",
+    ]

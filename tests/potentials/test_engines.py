@@ -6,8 +6,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from fedlangevin import InputError
+from fedlangevin.kernels import compiler
 from fedlangevin.models import Logistic, lenet5, mlp, resnet20
-from fedlangevin.potentials.engines import compiler
 from tests.small_problems import network, random_clients
 
 
@@ -80,10 +80,7 @@ MODELS = {
 
 
 def has_compiler():
-    try:
-        return bool(compiler.load("int present;"))
-    except compiler.UnsupportedError:
-        return False
+    return compiler.load() is not None
 
 
 def naive(module, x, inputs, targets, scale, prior):
@@ -159,6 +156,7 @@ def test_one_large_batch_is_cut_up_without_a_change():
 def test_without_a_compiler_auto_falls_back(monkeypatch, caplog):
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(compiler, "load", compiler.load.__wrapped__)
+    compiler._say_once.cache_clear()
     assert network(mlp((5,), 3), random_clients((5,))).engine.name == "grouped"
     assert "C++ compiler" in caplog.text
 

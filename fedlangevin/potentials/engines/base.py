@@ -1,7 +1,7 @@
 """What every engine does, and gradients by autograd for those that only define the outputs."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from fedlangevin.data.streamed import PIECE
+from fedlangevin.devices import full_float32
 from fedlangevin.potentials.batches import Batch
+from fedlangevin.potentials.engines.replay import CAPTURES, Replays
 from fedlangevin.potentials.engines.workers import for_each
 from fedlangevin.potentials.likelihoods.base import Likelihood
 from fedlangevin.potentials.model import FlatModel
+from fedlangevin.potentials.placement import constants_following
 
 _CPU_CHUNK_BYTES = 96 * 2**20
 """Of all layers' outputs together. Larger chunks leave the cache, and smaller ones waste calls."""
@@ -55,12 +58,16 @@ class Engine:
     """Points are `[groups, d]`, statistics `[groups, s]` and inputs `[groups, examples, ...]`."""
 
     name: str
+    can_replay = False
+    """Whether it launches the same kernels at every call. A module's own code may not."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.model, self.is_random = task, task.model, task.is_random
         self._in_bfloat16 = task.precision == "bfloat16"
         # A pass swaps its tensors into the one module, and switches its layers' modes.
         self.one_pass = threading.Lock()
+        self._has_our_likelihood = type(task.likelihood) in Likelihood.built_in.values()
+        self._replays = Replays() if self.can_replay and self._has_our_likelihood else None
         self._chunk_bytes = _CPU_CHUNK_BYTES
         if task.device.type == "cuda":
             self._chunk_bytes = torch.cuda.get_device_properties(task.device).total_memory // 16
@@ -106,17 +113,35 @@ class Engine:
         for_each(differentiate, chunks, self.side_by_side())
         return gradient, losses
 
+    def step_gradient(
+        self, x: Tensor, statistics: Tensor, batch: Batch, prior_precision: float
+    ) -> Sequence[Tensor]:
+        """`gradient`, for a call that comes at every step."""
+        if self._replays is None or x.device.type not in CAPTURES:
+            return self.gradient(x, statistics, batch, prior_precision)
+
+        def work(x: Tensor, statistics: Tensor, *examples: Any) -> Sequence[Tensor]:
+            return self.gradient(x, statistics, Batch(*examples), prior_precision)
+
+        key = prior_precision, self.model.placements
+        return self._replays.run(key, work, x, statistics, *batch[:3])
+
     @contextmanager
     def unrounded(self) -> Iterator[None]:
-        """Neither bfloat16 nor cuDNN's TensorFloat-32 inside."""
-        before = self._in_bfloat16, torch.backends.cudnn.allow_tf32
-        self._in_bfloat16 = torch.backends.cudnn.allow_tf32 = False
+        """No bfloat16 or TensorFloat-32 inside, nor a graph that was captured with them."""
+        before = self._in_bfloat16, self._replays
+        self._in_bfloat16, self._replays = False, None
         try:
-            yield
+            with full_float32():
+                yield
         finally:
-            self._in_bfloat16, torch.backends.cudnn.allow_tf32 = before
+            self._in_bfloat16, self._replays = before
 
     def weighted_nll(self, outputs: Tensor, batch: Batch, parameters: dict[str, Tensor]) -> Tensor:
+        with constants_following(None if self._has_our_likelihood else outputs.device):
+            return self._weighted_nll(outputs, batch, parameters)
+
+    def _weighted_nll(self, outputs: Tensor, batch: Batch, parameters: dict[str, Tensor]) -> Tensor:
         likelihood, learned = self.task.likelihood, self.model.of_likelihood
         if learned.tensors and not likelihood.takes_parameters_by_row:
             by_group = []

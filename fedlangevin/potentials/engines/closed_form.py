@@ -10,7 +10,7 @@ from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError, 
 
 
 class ClosedFormEngine(Engine):
-    name = "closed_form"
+    name, can_replay = "closed_form", True
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

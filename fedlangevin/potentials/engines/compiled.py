@@ -1,4 +1,4 @@
-"""Small networks on a CPU, through the C++ kernels beside this file.
+"""Small networks on a CPU, through our C++ kernels.
 
 For a network like LeNet5, torch spends its time between layers rather than in them. This engine
 takes chains of convolution, ReLU and 2×2 max-pooling, followed by linear layers with or without
@@ -8,13 +8,13 @@ ReLU.
 import ctypes
 import math
 from itertools import pairwise
-from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.kernels import compiler
+from fedlangevin.kernels.compiler import address
 from fedlangevin.potentials.batches import Batch
-from fedlangevin.potentials.engines import compiler
 from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError
 from fedlangevin.potentials.engines.tracing import Layer, trace
 
@@ -24,7 +24,6 @@ _MOST_CHANNELS = 32
 _PART = 32
 _CHUNK_BYTES = 16 * 2**20
 
-_HEADERS = [Path(__file__).parent / f"kernels/{n}.hpp" for n in ("vectors", "layers", "network")]
 _ENTRY_POINTS = """
 using Network = Chain<%s>;
 extern "C" void network_outputs(Groups groups, float* result) { outputs<Network>(groups, result); }
@@ -55,8 +54,10 @@ class CompiledEngine(Engine):
             raise UnsupportedError("the model is too large to gain from it")
         layers = trace(task)
         self._input_shape, self._classes = layers[0].shape, layers[-1].shape[0]
-        header = "".join(path.read_text(encoding="utf-8") for path in _HEADERS)
-        self._library = compiler.load(header + _ENTRY_POINTS % ", ".join(self._kernels(layers)))
+        entry_points = _ENTRY_POINTS % ", ".join(self._kernels(layers))
+        if (library := compiler.load("layers", "network", entry_points=entry_points)) is None:
+            raise UnsupportedError("there is no C++ compiler")
+        self._library = library
 
     def capacity(self, examples: int) -> int:
         # Activations never leave the kernels: only inputs and gradients take room.
@@ -66,7 +67,7 @@ class CompiledEngine(Engine):
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Tensor) -> Tensor:
         inputs = inputs.contiguous()
         result = x.new_empty(*inputs.shape[:2], self._classes)
-        self._library.network_outputs(self._groups(x, inputs), _address(result))
+        self._library.network_outputs(self._groups(x, inputs), address(result))
         return result
 
     def gradient(
@@ -79,11 +80,11 @@ class CompiledEngine(Engine):
         result, losses = x.new_empty(x.shape), x.new_empty(len(x))
         self._library.network_gradient(
             self._groups(x, inputs),
-            _address(labels),
-            _address(weights),
+            address(labels),
+            address(weights),
             ctypes.c_float(prior_precision / parts),
-            _address(result),
-            _address(losses),
+            address(result),
+            address(losses),
         )
         if parts > 1:
             return result.sum(0, keepdim=True), losses.sum(0, keepdim=True)
@@ -152,7 +153,3 @@ def _is_pooled_convolution(conv: nn.Conv2d, following: list[nn.Module]) -> bool:
 def _parts(groups: int, examples: int) -> int:
     """A lone group is cut up for the threads, by its size alone: their number changes no bit."""
     return examples // _PART if groups == 1 and examples % _PART == 0 else 1
-
-
-def _address(tensor: Tensor) -> ctypes.c_void_p:
-    return ctypes.c_void_p(tensor.data_ptr())

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from fedlangevin.kernels import winograd
 from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError
 from fedlangevin.potentials.engines.tracing import Add, Layer, trace
 
@@ -24,7 +25,7 @@ _DROPOUTS = (nn.Dropout, nn.Dropout2d)  # Only inactive ones get here.
 
 
 class GroupedEngine(Engine):
-    name = "grouped"
+    name, can_replay = "grouped", True
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -140,6 +141,8 @@ def _convolution(conv: nn.Conv2d, norm: nn.BatchNorm2d | None = None) -> Operati
             scale, shift = _frozen_affine(lookup, norm)
             weight = weight * scale[..., None, None, None]
             bias = shift if bias is None else torch.addcmul(shift, bias, scale)
+        if x.is_cpu and not torch.is_autocast_enabled("cpu") and winograd.serves(conv):
+            return winograd.Convolution.apply(x, weight, bias)
         return F.conv2d(
             x,
             weight.flatten(0, 1).contiguous(memory_format=torch.channels_last),

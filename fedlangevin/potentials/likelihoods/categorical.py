@@ -1,6 +1,7 @@
 """One class for each example, or for each of its pixels or tokens."""
 
 import copy
+import functools
 import logging
 from collections.abc import Sequence
 from typing import Any
@@ -97,7 +98,9 @@ class Categorical(Classifier):
         losses = torch.nn.functional.cross_entropy(
             self._classes_first(outputs),
             targets,
-            None if self._weights is None else outputs.new_tensor(self._weights),
+            None
+            if self._weights is None
+            else _placed(outputs.dtype, outputs.device, *self._weights),
             ignore_index=-100 if self._ignored is None else self._ignored,
             reduction="none",
         )
@@ -188,3 +191,10 @@ def require_logits(outputs: Tensor, dim: int = 1) -> None:
             "The model's outputs stayed between 0 and 1, but the likelihood takes them as logits. "
             "If the model ends in a Sigmoid, remove it."
         )
+
+
+@functools.lru_cache(64)
+def _placed(dtype: torch.dtype, device: torch.device, *weights: float) -> Tensor:
+    """Once, since a copy at every step would make the host wait for the device."""
+    with torch.inference_mode(False):
+        return torch.tensor(weights, dtype=dtype).to(device)

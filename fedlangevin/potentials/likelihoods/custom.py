@@ -21,6 +21,7 @@ from fedlangevin.potentials.likelihoods.distributions import (
     DistributedClassifier,
     gives_a_distribution,
 )
+from fedlangevin.potentials.placement import constants_following
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +74,8 @@ class Custom(Likelihood):
 
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         targets = targets.to(self.device, self.dtype if targets.is_floating_point() else None)
-        losses = self.function(outputs.to(self.device, self.dtype), targets).to(outputs)
+        with constants_following(self.device):
+            losses = self.function(outputs.to(self.device, self.dtype), targets).to(outputs)
         # A loss for each of the target's elements, and not for each pair that broadcasting made.
         is_elementwise = losses.ndim > 1 and losses.shape == targets.shape
         return losses.flatten(1).sum(1) if is_elementwise else losses

@@ -16,6 +16,7 @@ from fedlangevin.errors import InputError, first_line
 from fedlangevin.potentials.likelihoods.base import Likelihood, Summaries
 from fedlangevin.potentials.likelihoods.categorical import Classifier
 from fedlangevin.potentials.likelihoods.gaussian import regression_scores
+from fedlangevin.potentials.placement import constants_following
 from fedlangevin.randomness import seeded_globally
 
 _SIMULATIONS = 64
@@ -37,7 +38,8 @@ class Distributed(Likelihood):
         return replace(self, function=function, dtype=dtype, device=device)
 
     def law(self, outputs: Tensor) -> Any:
-        return self.function(outputs.to(self.device, self.dtype))
+        with constants_following(self.device):
+            return self.function(outputs.to(self.device, self.dtype))
 
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         try:

@@ -1,7 +1,11 @@
 """Whether the draws can be trusted: R-hat and effective sample size."""
 
+import importlib
 import logging
+import os
+import tempfile
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,14 +31,27 @@ _UNJUDGEABLE = {"r_hat": np.inf, "ess": 1.0}
 
 def _import_arviz() -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)
-            import arviz
+        return _imported("arviz")
     except ImportError as error:
         raise InputError(
             "to_arviz needs ArviZ: install fedlangevin with its `diagnostics` extra."
         ) from error
-    return arviz
+
+
+def _imported(name: str) -> Any:
+    """ArviZ writes to the user's cache as it loads, and fails where that is read-only."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        with suppress(OSError):
+            return importlib.import_module(name)
+        places = {key: os.environ.get(key) for key in ("HOME", "XDG_CACHE_HOME")}
+        with tempfile.TemporaryDirectory() as scratch:
+            try:
+                os.environ.update(dict.fromkeys(places, scratch))
+                return importlib.import_module(name)
+            finally:
+                for key, place in places.items():
+                    os.environ.pop(key) if place is None else os.environ.update({key: place})
 
 
 def to_arviz(posterior: dict[str, np.ndarray]) -> Any:
@@ -96,8 +113,7 @@ def worst_of(values: np.ndarray) -> dict[str, float]:
 
 def each_of(values: np.ndarray) -> dict[str, np.ndarray]:
     """R-hat and ESS for every quantity; NaN where they cannot be told."""
-    from arviz_stats.base import array_stats  # Slow to import, and needed only as a run ends.
-
+    array_stats = _imported("arviz_stats.base").array_stats  # Slow, and needed only as a run ends.
     chains, draws, quantities = values.shape
     if draws < _FEWEST_DRAWS or not np.isfinite(values).all():
         return {name: np.full(quantities, np.nan) for name in ("r_hat", "ess")}

@@ -7,12 +7,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import filelock
 import yaml
 
 from fedlangevin.errors import InputError
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.draws import Draws
+from fedlangevin.runs.storage.locks import Lock
 
 FORMAT = 1
 RECORD = "run.json"
@@ -38,18 +38,12 @@ class RunFolder:
 
     @contextmanager
     def claimed(self, resume: bool) -> Iterator[dict[str, Any] | None]:
-        """Lock the folder, and give the record of the run to `resume` in it, if there is one.
-
-        The operating system frees the lock when the process ends, however it ends.
-        """
+        """Lock the folder, and give the record of the run to `resume` in it, if there is one."""
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
+        if not (lock := Lock(self.path / ".lock")).acquire():
             raise InputError(
                 f"Another job is writing to {self.path}. Wait for it, or choose another folder."
-            ) from None
+            )
         try:
             if resume and self.holds_run():
                 yield self.record()
@@ -58,7 +52,7 @@ class RunFolder:
                 yield None
         finally:
             if not self.holds_run():  # A refused job leaves its folder empty.
-                Path(lock.lock_file).unlink(missing_ok=True)
+                lock.path.unlink(missing_ok=True)
             lock.release()
 
     def _refuse_to_overwrite(self) -> None:

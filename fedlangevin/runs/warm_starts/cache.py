@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 from torch import Tensor
 
 from fedlangevin.data.dataset import digest
@@ -16,6 +15,7 @@ from fedlangevin.randomness import derive
 from fedlangevin.runs.identity import behaviour
 from fedlangevin.runs.problem import Problem
 from fedlangevin.runs.signals import StopRequest
+from fedlangevin.runs.storage.locks import Lock
 from fedlangevin.transports.base import Traffic
 
 log = logging.getLogger(__name__)
@@ -71,15 +71,9 @@ def _of_network(network: Network, problem: Problem, initial: Tensor) -> list[obj
 def turn_to_train(path: Path, stop: StopRequest) -> Iterator[None]:
     """Of the jobs that want one warm start, the first trains it and the others wait."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path.with_suffix(".lock"))
-    waiting = False
-    while not lock.is_locked:
-        with contextlib.suppress(filelock.Timeout):
-            lock.acquire(timeout=1)
-        if not (lock.is_locked or waiting):
-            log.info("Waiting for another job, which is training the same warm start.")
-            waiting = True
-        if not lock.is_locked:
+    if not (lock := Lock(path.with_suffix(".lock"))).acquire(1):
+        log.info("Waiting for another job, which is training the same warm start.")
+        while not lock.acquire(1):
             stop.raise_if_made("while waiting for the warm start")
     try:
         yield

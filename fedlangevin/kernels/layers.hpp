@@ -39,7 +39,9 @@ struct ConvPool : Layer<((HEIGHT + 2 * PAD - K + 1) / 2) * ((WIDTH + 2 * PAD - K
   // takes the next pixel's, through a kernel that is one pixel wider.
   static constexpr int PIXELS = 2 * CO <= LANES ? 2 : 1, CL = LANES / PIXELS, CB = blocks(CO, CL);
   static constexpr int TAPS = ROW + (PIXELS - 1) * CI, SUMS = 4 / PIXELS;
-  static constexpr int POOLS = largest_divisor(PW, (REGISTERS - 3) / SUMS);
+  // Several pools and blocks of channels at once, so that no sum waits for its last addition.
+  static constexpr int BLOCKS = largest_divisor(CB, 2);
+  static constexpr int POOLS = largest_divisor(PW, (REGISTERS - 2 - BLOCKS) / SUMS / BLOCKS);
   using Channels = typename Lanes<CL>::Floats;
   using Places = typename Lanes<CL>::Ints;
   // Backward, the lanes run along one row of the kernel.
@@ -87,39 +89,43 @@ struct ConvPool : Layer<((HEIGHT + 2 * PAD - K + 1) / 2) * ((WIDTH + 2 * PAD - K
         std::memcpy(padded[e] + (y + PAD) * LINE + PAD * CI, in + (e * HEIGHT + y) * WIDTH * CI,
                     4 * WIDTH * CI);
       for (int pool = 0; pool < PH * PW; pool += POOLS)
-        for (int cb = 0; cb < CB; cb++) forward_pools(e, pool, cb);
+        for (int cb = 0; cb < CB; cb += BLOCKS) forward_pools(e, pool, cb);
     }
   }
 
   void forward_pools(int e, int first, int cb) {
-    Floats sums[POOLS][SUMS] = {};
+    Floats sums[BLOCKS][POOLS][SUMS] = {};
     for (int ky = 0; ky < K; ky++) {
       const float* at = padded[e] + corner(first) + ky * LINE;
-      _Pragma("GCC unroll 1") for (int tap = 0; tap < TAPS; tap++, at++) {
-        Floats w = by_channel[cb][ky][tap];
+      _Pragma("GCC unroll 5") for (int tap = 0; tap < TAPS; tap++, at++) {
         asm("" : "+r"(at));  // Or GCC carries pixels between taps, and spills the sums.
         UNROLLED (p, POOLS)
-          UNROLLED (s, SUMS) sums[p][s] += w * at[2 * p * CI + shift(s * PIXELS)];
+          UNROLLED (s, SUMS)
+            UNROLLED (b, BLOCKS)
+              sums[b][p][s] += by_channel[cb + b][ky][tap] * at[2 * p * CI + shift(s * PIXELS)];
       }
     }
-    UNROLLED (p, POOLS) {
-      Channels rivals[4];
-      std::memcpy(rivals, sums[p], sizeof rivals);
-      Channels best = rivals[0];
-      Places place{};
-      UNROLLED (r, 4) {
-        place = rivals[r] > best ? Places{} + r : place;
-        best = rivals[r] > best ? rivals[r] : best;
-      }
-      best += bias[cb];
-      best = best < 0 ? Channels{} : best;
-      float* to = this->out + e * OUT + (first + p) * CO + cb * CL;
-      if (cb < CO / CL)
-        store<Channels>(to, best);
-      else
-        store<Channels, CO % CL>(to, best);
-      std::memcpy(&winner[e][first + p][cb * CL], &place, sizeof place);
+    UNROLLED (b, BLOCKS)
+      UNROLLED (p, POOLS) pool_sums(e, first + p, cb + b, sums[b][p]);
+  }
+
+  __attribute__((always_inline)) void pool_sums(int e, int pool, int cb, const Floats* sums) {
+    Channels rivals[4];
+    UNROLLED (s, SUMS) std::memcpy(rivals + s * PIXELS, sums + s, sizeof(Floats));
+    Channels best = rivals[0];
+    Places place{};
+    UNROLLED (r, 4) {
+      place = rivals[r] > best ? Places{} + r : place;
+      best = rivals[r] > best ? rivals[r] : best;
     }
+    best += bias[cb];
+    best = best < 0 ? Channels{} : best;
+    float* to = this->out + e * OUT + pool * CO + cb * CL;
+    if (cb < CO / CL)
+      store<Channels>(to, best);
+    else
+      store<Channels, CO % CL>(to, best);
+    std::memcpy(&winner[e][pool][cb * CL], &place, sizeof place);
   }
 
   void backward(const float*, float*, float* d_in, int n) {

@@ -21,6 +21,12 @@ template <int N> struct Lanes {
 };
 using Floats = Lanes<LANES>::Floats;
 
+template <class To, class From> inline To as(From value) {
+  To same;
+  std::memcpy(&same, &value, sizeof same);
+  return same;
+}
+
 constexpr int blocks(int size, int block) { return (size + block - 1) / block; }
 
 constexpr int largest_divisor(int size, int limit) {

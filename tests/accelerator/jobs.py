@@ -1,0 +1,238 @@
+"""Whole jobs on the simulated accelerator. tests/test_devices.py runs this file."""
+
+import logging
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import fedlangevin as fl
+from fedlangevin import api
+from fedlangevin.cli import launch
+from fedlangevin.data.images import PixelScale
+from fedlangevin.models import lenet5, resnet20
+from fedlangevin.potentials.engines import replay
+from fedlangevin.potentials.gaussian import GaussianPotential
+from fedlangevin.runs.reading import stored
+from fedlangevin.theory.stationary import fald_moments
+from tests.accelerator.device import DEVICE, running
+from tests.samplers.test_every_sampler import SAMPLERS, every_sampler, images_on
+from tests.small_problems import (
+    assert_moments,
+    draws,
+    network,
+    random_clients,
+    started,
+    unequal_gaussians,
+)
+
+SHORT = {"iterations": 12, "burn_in": 2, "warm_start": None}
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """It stands in for `device=cuda`."""
+    for module in (api, launch, stored):
+        monkeypatch.setattr(
+            module,
+            "choose_device",
+            lambda name, turn=0: torch.device("cpu") if name == "cpu" else DEVICE,
+        )
+    with running() as simulated:
+        monkeypatch.setitem(replay.CAPTURES, DEVICE.type, simulated.capture)
+        yield simulated
+
+
+def clients(classes=3):
+    torch.manual_seed(0)
+    return [(torch.randn(size, 4), torch.randint(classes, (size,))) for size in (9, 14)]
+
+
+def cold(**settings):
+    """The device draws other noise than a CPU, so chains compare only without any."""
+    return fl.FALD(step_size=1e-2, temperature=0, p_c=1, batch_size=4, **settings)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *(
+            f"sampler={name}"
+            for name in ("fald", "sgld", "psgld", "lsd", "qlsd", "qlsd_pp", "dglmc")
+        ),
+        "sampler=fsgld sampler.surrogate_steps=4",
+        "sampler=hmc sampler.leapfrog_steps=2",
+        "sampler=vr_fald_star sampler.tau=0.5 sampler.participation=0.7 warm_start=federated",
+        "sampler=fed_sghmc warm_start=federated warm_start.bits=4 evaluation.ensemble=true",
+        "sampler=sghmc warm_start=pooled",
+        "sampler=private_fald sampler.step_size=1e-4",
+    ],
+)
+def test_a_job_runs_predicts_and_resumes(settings, accelerator, blobs, command):
+    accelerator.has_float64 = False
+    line = (
+        f"{blobs} model=mlp model.hidden=[3] partition.clients=2 warm_start=none device=cuda "
+        "warm_start.epochs=1 run.burn_in=2 run.thinning=2 run.log_every=8 sampler.step_size=1e-4 "
+    ) + settings
+    if "private" in settings:
+        pytest.importorskip("opacus")
+        line = line.replace("warm_start.epochs=1", "")
+    command(line, "run.iterations=12 hydra.run.dir=parts")
+    run = fl.load_run("parts")
+    assert run.predict(torch.zeros(2, 4)).isfinite().all() and accelerator.counts["compute"] > 100
+    if "warm_start" in settings:
+        command("resume=parts run.iterations=18")
+        command(line, "run.iterations=18 hydra.run.dir=whole")
+        assert torch.equal(fl.load_run("parts").samples(), fl.load_run("whole").samples())
+
+
+@pytest.mark.parametrize(
+    "line, needs_float64",
+    [
+        ("experiment=gaussian chains=2 partition.clients=3", True),
+        ("experiment=titanic warm_start.epochs=1", False),
+        ("{patients} model=logistic", True),
+        (
+            "{patients} model=mlp model.hidden=[3] warm_start.epochs=1 sampler.temperature=auto",
+            False,
+        ),
+        (
+            "{patients} data.target=age likelihood=gaussian likelihood.noise_std=learned "
+            "model=mlp sampler=sgd warm_start=none",
+            False,
+        ),
+        (
+            "experiment=regression data.file=patients.csv data.formula=outcome~age+(1|site)",
+            True,
+        ),
+    ],
+)
+def test_the_other_kinds_of_job(line, needs_float64, accelerator, patients, command):
+    line = line.format(patients=patients) + " run.iterations=24 run.thinning=4 run.log_every=12"
+    line += " sampler.p_c=1" * (not needs_float64 or "gaussian" in line)
+    accelerator.has_float64 = needs_float64
+    command(line, "device=cuda hydra.run.dir=run")
+    assert fl.load_run("run").samples().isfinite().all()
+    accelerator.has_float64 = False
+    if needs_float64:
+        assert "float64, which simulated lacks" in command(line, "device=cuda", status=2)
+
+
+class Masked(nn.Linear):
+    def __init__(self):
+        super().__init__(4, 3)
+        self.mask, self.more = torch.tensor([1.0, 0, 1, 1]), {"shifts": [torch.arange(3.0)]}
+
+    def forward(self, x):
+        return super().forward(x * self.mask) + self.more["shifts"][0]
+
+
+WEIGHTS = torch.tensor([1.0, 2.0, 0.5])
+
+
+class Weighted(fl.Categorical):
+    def nll(self, outputs, targets):
+        return super().nll(outputs, targets) * WEIGHTS[targets]
+
+
+def normalised():
+    return nn.Sequential(nn.Linear(4, 5), nn.BatchNorm1d(5), nn.ReLU(), nn.Linear(5, 3))
+
+
+@pytest.mark.parametrize(
+    "build, likelihood",
+    [
+        (Masked, None),
+        (normalised, fl.Categorical(class_weights=WEIGHTS)),
+        (normalised, nn.CrossEntropyLoss(WEIGHTS, reduction="none")),
+        (normalised, lambda outputs, y: F.cross_entropy(outputs, y, WEIGHTS, reduction="none")),
+        (normalised, lambda outputs: torch.distributions.Categorical(logits=outputs * WEIGHTS)),
+        (normalised, Weighted()),
+    ],
+)
+def test_a_user_s_own_tensors_come_along(build, likelihood, accelerator):
+    data = clients()
+    options = SHORT | {"warm_start": fl.FederatedWarmStart(epochs=1), "likelihood": likelihood}
+    host, device = (
+        fl.sample(build, data, cold(), test=data[0], device=d, **options) for d in ("cpu", "cuda")
+    )
+    torch.testing.assert_close(device.samples(), host.samples(), atol=1e-4, rtol=1e-4)
+    assert device.metrics["nll"] == pytest.approx(host.metrics["nll"], abs=1e-4)
+
+
+def test_without_float64_data_is_rounded_and_a_model_is_refused(accelerator):
+    accelerator.has_float64 = False
+    data = [(x.double(), x.double().sum(1)) for x, _ in clients()]
+    options = SHORT | {"likelihood": fl.Gaussian(1.0), "test": data[0], "device": "cuda"}
+    assert fl.sample(nn.Linear(4, 1), data, cold(), **options).predict(data[0][0]).isfinite().all()
+    with pytest.raises(fl.InputError, match=r"lacks: call model.float"):
+        fl.sample(nn.Linear(4, 1).double(), data, cold(), **options)
+
+
+def test_the_device_s_noise_has_the_right_scale(accelerator):
+    host, settings = unequal_gaussians(), {"p_c": 0.5, "tau": 0.5}
+    potential = GaussianPotential(host.means.to(DEVICE), host.precisions.to(DEVICE))
+    points = draws(
+        fl.FALD(step_size=0.04, schedule="periodic", **settings), potential, 600, 160, 60
+    )
+    assert_moments(points.cpu(), *fald_moments(host, h=0.04, periodic=True, **settings))
+
+
+def cost_of_a_step(accelerator, sampler, build=lenet5):
+    data, scale = random_clients((1, 12, 12), pixels=True), PixelScale((0.5,), (0.3,))
+    chain = started(sampler, network(build((1, 12, 12), 3), data, pixels=scale, device=DEVICE))
+    while chain.iteration < 11:
+        chain.advance(11)
+    accelerator.counts.clear()
+    chain.advance(12)
+    return dict(accelerator.counts)
+
+
+@every_sampler
+def test_a_step_does_not_read_the_device(make, accelerator):
+    assert cost_of_a_step(accelerator, make())["reads"] == 0
+
+
+@pytest.mark.parametrize("build", [lenet5, pytest.param(resnet20, marks=pytest.mark.slow)])
+def test_the_launches_of_a_step(build, accelerator, monkeypatch):
+    samplers = fl.FALD(step_size=1e-6, p_c=1e-9), fl.VRFALDStar(step_size=1e-6, p_c=1e-9, q_c=1e-9)
+    replayed = [cost_of_a_step(accelerator, sampler, build) for sampler in samplers]
+    monkeypatch.delitem(replay.CAPTURES, DEVICE.type)
+    eager = [cost_of_a_step(accelerator, sampler, build) for sampler in samplers]
+    print(f"FALD and VR-FALD* on {build.__name__}: eager {eager}, replayed {replayed}")
+    assert all(
+        cost["operations"] <= 90 and cost["compute"] <= (35 if build is lenet5 else 40)
+        for cost in replayed
+    )
+    assert eager[1]["operations"] <= eager[0]["operations"] + 25
+
+
+def test_replays_and_the_batched_pair_of_gradients_give_the_cpu_s_chain(accelerator, caplog):
+    sampler = fl.VRFALDStar(step_size=1e-4, temperature=0, p_c=0.5, q_c=0.1, batch_size=4)
+    host, device = (draws(sampler, images_on(d), 2, 30).cpu() for d in ("cpu", DEVICE))
+    torch.testing.assert_close(device, host, atol=1e-5, rtol=0)
+    assert "CUDA graph" not in caplog.text
+
+
+@pytest.mark.parametrize("fault", ["stale", "fails"])
+def test_a_graph_that_is_wrong_or_fails_is_dropped(fault, accelerator, monkeypatch, caplog):
+    def capture(work, device):
+        if fault == "fails":
+            return accelerator.capture(lambda: [float(work()[1].sum())], device)
+        return lambda: None, work()
+
+    expected = draws(SAMPLERS[0](), images_on(DEVICE), 1, 20).cpu()
+    monkeypatch.setitem(replay.CAPTURES, DEVICE.type, capture)
+    with caplog.at_level(logging.INFO):
+        assert torch.equal(draws(SAMPLERS[0](), images_on(DEVICE), 1, 20).cpu(), expected)
+    assert caplog.text.count("without a CUDA graph") == 1
+
+
+def test_a_replay_s_results_are_not_overwritten_by_the_next(accelerator):
+    replays = replay.Replays()
+    results = [
+        replays.run("", lambda x: [x * 2], torch.full((2,), k, device=DEVICE) * 1.0)
+        for k in range(15)
+    ]
+    assert [result[0].tolist() for result in results] == [[2 * k] * 2 for k in range(15)]
