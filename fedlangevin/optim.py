@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from fedlangevin.kernels import steps
+from fedlangevin.kernels.moves import Move
 
 Noise = Callable[[Tensor], Tensor]
 
@@ -62,8 +62,12 @@ class Langevin(_NoisyOptimizer):
         super().__init__(params, {"lr": lr, "temperature": temperature}, noise)
 
     def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        h, temperature = group["lr"], group["temperature"]
-        steps.move(x, gradient, self.noise(x), h, math.sqrt(2 * h * temperature))
+        self._move(x, group).take(gradient)
+
+    def _move(self, x: Tensor, group: dict[str, Any]) -> Move:
+        return Move(
+            x, group["lr"], self.noise(x), math.sqrt(2 * group["lr"] * group["temperature"])
+        )
 
 
 class PreconditionedLangevin(_NoisyOptimizer):
@@ -146,7 +150,10 @@ class MomentumLangevin(_NoisyOptimizer):
         self.state[x] |= {"preconditioner": preconditioner.clone(), "root": root}
 
     def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        self._move(x, group).take(gradient)
+
+    def _move(self, x: Tensor, group: dict[str, Any]) -> Move:
         h, beta, v, state = group["lr"], group["momentum"], self.velocity(x), self.state[x]
         spread = math.sqrt(2 * (1 - beta) * h * group["temperature"])
-        scaling = state.get("preconditioner"), state.get("root")
-        steps.move(x, gradient, self.noise(x), h, spread, v, beta, *scaling)
+        scaling = {name: state.get(name) for name in ("preconditioner", "root")}
+        return Move(x, h, self.noise(x), spread, v, beta, **scaling)

@@ -90,11 +90,12 @@ def test_a_rounded_move_is_torch_s_bit_for_bit(bits):
     ],
     ids=lambda sampler: type(sampler).__name__,
 )
-def test_a_chain_is_the_same_without_the_kernels(sampler, monkeypatch):
+@pytest.mark.parametrize("engine", ["compiled", "grouped"])
+def test_a_chain_is_the_same_without_the_kernels(sampler, engine, monkeypatch):
     torch.manual_seed(0)
     module = mlp((64,), 3, (500,))
-    module[2] = nn.Tanh()
-    potential = network(module, random_clients((64,)), engine="grouped")
+    del module[2]  # Rounding can move a ReLU across its kink.
+    potential = network(module, random_clients((64,)), engine=engine)
     start = potential.network.model.initial[0]
     assert steps.serve(start[None, None])
     found = draws(sampler, potential, 2, 50, 40) - start

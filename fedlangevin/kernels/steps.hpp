@@ -1,75 +1,22 @@
-// A step's arithmetic on [chains][clients][d], in one pass over the memory where torch takes many.
+// Passes over [chains][clients][d] that torch would make in several.
 
-struct Rows {
-  int64_t chains, clients, d, threads;
-};
-
-// A stride of 0 shares a row. Without data, the operand is left out.
-struct Operand {
-  float* data;
-  int64_t chain_stride, client_stride;
-};
-
-template <class Body> void each_row(Rows rows, Body body) {
-#pragma omp parallel for schedule(static) num_threads(rows.threads)
-  for (int64_t row = 0; row < rows.chains * rows.clients; row++)
-    body(row, [&](Operand of) {
-      return of.data + row / rows.clients * of.chain_stride + row % rows.clients * of.client_stride;
-    });
-}
-
-extern "C" void move(Rows rows, Operand points, Operand velocities, Operand gradients, Operand noises,
-                     Operand preconditioners, Operand roots, float beta, float h, float spread) {
-  each_row(rows, [=](int64_t, auto of) {
-    float *__restrict x = of(points), *__restrict v = of(velocities);
-    const float *g = of(gradients), *z = of(noises), *p = of(preconditioners), *root = of(roots);
-    if (!v)
-      for (int64_t i = 0; i < rows.d; i++) x[i] = x[i] - h * g[i] + spread * z[i];
-    else if (!p)
-      for (int64_t i = 0; i < rows.d; i++) x[i] += v[i] = spread * z[i] + beta * v[i] - h * g[i];
-    else
-      for (int64_t i = 0; i < rows.d; i++)
-        x[i] += v[i] = spread * z[i] * root[i] + beta * v[i] - h * p[i] * g[i];
-  });
-}
-
-extern "C" void correct(Rows rows, Operand gradients, Operand sums, Operand removed, Operand added,
-                        Operand weights, Operand lengths) {
-  each_row(rows, [=](int64_t, auto of) {
-    float *g = of(gradients), *squares = of(sums), length = 0;
-    const float *minus = of(removed), *plus = of(added), *weight = of(weights);
-    Floats partial{};
-    auto piece = [&](int64_t i, auto zero) {
-      using V = decltype(zero);
-      V value = load<V>(g + i);
-      if (squares) store(squares + i, load<V>(squares + i) + value * value);
-      if (minus) value -= load<V>(minus + i);
-      if (plus) value += load<V>(plus + i);
-      store(g + i, value);
-      if (weight) value *= load<V>(weight + i);
-      return value * value;
-    };
-    int64_t i = 0;
-    for (; i + LANES <= rows.d; i += LANES) partial += piece(i, Floats{});
-    for (; i < rows.d; i++) length += piece(i, 0.f);
-    *of(lengths) = std::sqrt(length + sum(partial));
-  });
-}
-
-extern "C" void scale(Rows rows, Operand values, Operand factors) {
-  each_row(rows, [=](int64_t, auto of) {
-    float *x = of(values), factor = *of(factors);
-    if (factor != 1)
-      for (int64_t i = 0; i < rows.d; i++) x[i] *= factor;
-  });
+extern "C" void take(const Move* move, Operand gradients) {
+#pragma omp parallel for schedule(static) num_threads(move->rows.threads)
+  for (int64_t row = 0; row < move->rows.chains * move->rows.clients; row++) {
+    thread_local std::vector<float> copy;  // The gradient is the caller's.
+    float* g = gradients.at(move->rows, row);
+    if (move->offsets.data) copy.assign(g, g + move->rows.d), g = copy.data();
+    move->apply(row, g);
+  }
 }
 
 // x − anchor to the nearest of 2·levels + 1 values, with a unit for each block; x loses what is sent.
 extern "C" void send(Rows rows, Operand points, Operand anchors, Operand messages, Operand units,
                      float levels, int64_t block) {
-  each_row(rows, [=](int64_t, auto of) {
-    float *__restrict x = of(points), *__restrict sent = of(messages), *unit = of(units);
-    const float* anchor = of(anchors);
+#pragma omp parallel for schedule(static) num_threads(rows.threads)
+  for (int64_t row = 0; row < rows.chains * rows.clients; row++) {
+    float *__restrict x = points.at(rows, row), *__restrict sent = messages.at(rows, row);
+    float *anchor = anchors.at(rows, row), *unit = units.at(rows, row);
     for (int64_t first = 0; first < rows.d; first += block) {
       const int64_t end = std::min(first + block, rows.d);
       int32_t largest = 0;  // Without their signs, floats sort as their bits do, and NaN last.
@@ -79,7 +26,7 @@ extern "C" void send(Rows rows, Operand points, Operand anchors, Operand message
       for (int64_t i = first; i < end; i++) sent[i] = std::rint(sent[i] / step) * step;
       for (int64_t i = first; i < end; i++) x[i] -= sent[i];
     }
-  });
+  }
 }
 
 // NumPy's PCG64DXSM (O'Neill, 2014).
@@ -148,7 +95,7 @@ extern "C" void normals(Rows rows, Operand results, const uint64_t* seed, float 
     uint64_t drawn[SPAN / 2 + 1];
     for (int i = 0; i <= count / 2; i++) drawn[i] = generator.next();
     const int32_t* integers = reinterpret_cast<int32_t*>(drawn) + place % 2;
-    float* to = results.data + chain * results.chain_stride + client * results.client_stride + first;
+    float* to = results.at(rows, job / spans) + first;
     int i = 0;
     for (; i + PIECE <= count; i += PIECE) to_normals(integers + i, to + i, PIECE, unit);
     to_normals(integers + i, to + i, count - i, unit);

@@ -1,7 +1,8 @@
-"""Arithmetic on `[chains, clients, d]`: in one pass on a CPU, and otherwise by torch."""
+"""Passes over `[chains, clients, d]` on a CPU, for rows that are long enough to gain."""
 
 import ctypes
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +14,16 @@ _LEAST_NUMBERS = 2**15
 """In a row. Fewer are not worth a call, or the seconds of a build."""
 
 
-class _Rows(ctypes.Structure):
+class Rows(ctypes.Structure):
     _fields_ = [(name, ctypes.c_int64) for name in ("chains", "clients", "d", "threads")]
 
 
-class _Operand(ctypes.Structure):
+class Operand(ctypes.Structure):
     _fields_ = [("data", ctypes.c_void_p), ("chain", ctypes.c_int64), ("client", ctypes.c_int64)]
+
+
+def library() -> Any:
+    return compiler.load("moves", "steps")
 
 
 def serve(x: Tensor, *others: Tensor | None) -> bool:
@@ -28,67 +33,8 @@ def serve(x: Tensor, *others: Tensor | None) -> bool:
         and x.shape[2] >= _LEAST_NUMBERS
         and x.is_contiguous()
         and all(_is_plain(tensor, x) for tensor in (x, *others) if tensor is not None)
-        and compiler.load("steps") is not None
+        and library() is not None
     )
-
-
-def move(
-    x: Tensor,
-    gradient: Tensor,
-    noise: Tensor,
-    h: float,
-    spread: float,
-    velocity: Tensor | None = None,
-    momentum: float = 0.0,
-    preconditioner: Tensor | None = None,
-    root: Tensor | None = None,
-) -> None:
-    """v ← βv − h P g + spread·√P·Z and x ← x + v; without a velocity, β is 0 and P is 1."""
-    operands = velocity, gradient, noise, preconditioner, root
-    if serve(x, *operands):
-        _call("move", x, *operands, *map(ctypes.c_float, (momentum, h, spread)))
-    elif velocity is None:
-        x.add_(gradient, alpha=-h).add_(noise, alpha=spread)
-    elif preconditioner is None or root is None:
-        torch.add(noise * spread, velocity, alpha=momentum, out=velocity)
-        x.add_(velocity.add_(gradient, alpha=-h))
-    else:
-        torch.add(noise * spread * root, velocity, alpha=momentum, out=velocity)
-        x.add_(velocity.addcmul_(preconditioner, gradient, value=-h))
-
-
-def exchange(gradient: Tensor, minus: Tensor, plus: Tensor) -> Tensor:
-    """g ← g − minus + plus."""
-    if not serve(gradient, minus, plus):
-        return gradient.sub_(minus).add_(plus)
-    _call("correct", gradient, None, minus, plus, None, gradient.new_empty(*gradient.shape[:2], 1))
-    return gradient
-
-
-def shifted_lengths(
-    gradient: Tensor,
-    offset: Tensor | None,
-    squares: Tensor | None = None,
-    weights: Tensor | None = None,
-) -> Tensor:
-    """squares ← squares + g²; g ← g + offset. Returns each row's ‖weights·g‖."""
-    if serve(gradient, offset, squares, weights):
-        lengths = gradient.new_empty(*gradient.shape[:2], 1)
-        _call("correct", gradient, squares, None, offset, weights, lengths)
-        return lengths
-    if squares is not None:
-        squares.addcmul_(gradient, gradient)
-    if offset is not None:
-        gradient += offset
-    return (gradient if weights is None else gradient * weights).norm(dim=2, keepdim=True)
-
-
-def scale_rows(x: Tensor, factors: Tensor) -> None:
-    """Most of the factors, `[chains, clients, 1]`, are 1."""
-    if serve(x) and factors.dtype == x.dtype:
-        _call("scale", x, factors)
-    else:
-        x *= factors
 
 
 def send(x: Tensor, anchor: Tensor, levels: int, block: int) -> tuple[Tensor, Tensor]:
@@ -116,12 +62,13 @@ def _is_plain(tensor: Tensor, x: Tensor) -> bool:
 
 
 def _call(name: str, x: Tensor, *arguments: object) -> None:
-    rows = _Rows(*x.shape, torch.get_num_threads())
-    getattr(compiler.load("steps"), name)(rows, *map(_passed, (x, *arguments)))
+    rows = Rows(*x.shape, torch.get_num_threads())
+    getattr(library(), name)(rows, *map(passed, (x, *arguments)))
 
 
-def _passed(argument: object) -> object:
+def passed(argument: object) -> object:
+    """A tensor, or None, as the kernels take it."""
     if not isinstance(argument, Tensor):
-        return _Operand() if argument is None else argument
+        return Operand() if argument is None else argument
     strides = (argument.stride(axis) * (argument.shape[axis] > 1) for axis in (0, 1))
-    return _Operand(argument.data_ptr(), *strides)
+    return Operand(argument.data_ptr(), *strides)

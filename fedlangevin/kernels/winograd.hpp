@@ -1,7 +1,6 @@
 // 3×3 convolutions of stride 1 and padding 1 by Winograd's F(4×4, 3×3), with a quarter of the
 // multiplications (Lavin and Gray, 2016). A tile is Aᵀ[(G w Gᵀ) ⊙ (Bᵀ d B)]A. Images are
 // [examples][height][width][groups][channels], and weights [groups][3][3][in][out].
-#include <vector>
 
 constexpr int BLOCK = 16;    // Tiles that go through the products together.
 constexpr int COLUMNS = 16, MOST_CHANNELS = 64;  // Counts of channels are multiples of the first.

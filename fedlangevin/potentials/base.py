@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.errors import InputError
+from fedlangevin.kernels.moves import Move
 from fedlangevin.potentials.priors import FlatPrior
 
 
@@ -84,9 +85,11 @@ class Potential(ABC):
     def estimate(self, x: Tensor, batch: Any) -> Estimate:
         """ĝ^i(x), as a new tensor. The same batch gives the same augmentation and dropout."""
 
-    def estimate_at_both(self, x: Tensor, y: Tensor, batch: Any) -> tuple[Estimate, Tensor]:
-        """The estimate at x, and the gradient at y on the same batch."""
-        return self.estimate(x, batch), self.gradient(y, batch)
+    def descend(self, move: Move, batch: Any, control: Tensor | None = None) -> Tensor | None:
+        """Take the move along ĝ^i(x), less ĝ^i(control) on the same batch. Returns x's loss."""
+        gradient, loss = self.estimate(move.x, batch)
+        move.take(gradient if control is None else gradient.sub_(self.gradient(control, batch)))
+        return loss
 
     def gradient(self, x: Tensor, batch: Any) -> Tensor:
         return self.estimate(x, batch).gradient

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from fedlangevin.devices import has_float64, require_float64
+from fedlangevin.kernels.moves import Move
 from fedlangevin.models.linear import Linear, Logistic
 from fedlangevin.potentials.base import Estimate, Potential
 from fedlangevin.potentials.batches import Batch, Source
+from fedlangevin.potentials.engines.compiled import CompiledEngine
 from fedlangevin.potentials.network import Network
 from fedlangevin.potentials.priors import FlatPrior
 
@@ -51,19 +53,22 @@ class NetworkPotential(Potential):
             gradient += self.prior.gradient(x, 1 / self.clients)
         return Estimate(gradient.view(chains, clients, -1), losses.view(chains, clients))
 
-    def estimate_at_both(self, x: Tensor, y: Tensor, batch: Batch) -> tuple[Estimate, Tensor]:
-        """On an accelerator, one pass of twice the chains has half the launches."""
-        if x.is_cpu or self.engine.capacity(batch.weights.shape[1]) < 2 * len(batch.weights):
-            return super().estimate_at_both(x, y, batch)
-        both = (
-            self
-            if len(self.statistics) == 1
-            else self.given(self.prior, self.statistics.repeat(2, 1))
-        )
-        twice = Batch(*(torch.cat([part, part]) for part in batch[:3]))  # type: ignore[arg-type]
-        gradients, losses = both.estimate(torch.cat([x, y.expand_as(x)]), twice)
-        assert losses is not None
-        return Estimate(gradients[: len(x)], losses[: len(x)]), gradients[len(x) :]
+    def descend(self, move: Move, batch: Batch, control: Tensor | None = None) -> Tensor | None:
+        x, plain = move.x, self.prior.plain_precision
+        if isinstance(self.engine, CompiledEngine) and plain is not None:
+            losses = self.engine.descend(move, batch, plain / self.clients, control)
+            if losses is not None:
+                return losses
+        groups, examples = batch.weights.shape
+        if control is None or x.is_cpu or self.engine.capacity(examples) < 2 * groups:
+            return super().descend(move, batch, control)
+        # On an accelerator, one pass of twice the chains has half the launches.
+        statistics = self.statistics.repeat(2, 1) if len(self.statistics) > 1 else self.statistics
+        twice: list[Any] = [torch.cat([part, part]) for part in batch[:3]]
+        points = torch.cat([x, control.expand_as(x)])
+        gradients, losses = self.given(self.prior, statistics).estimate(points, Batch(*twice))
+        move.take(torch.sub(*gradients.chunk(2)))
+        return None if losses is None else losses[: len(x)]
 
     def clipped_gradient(self, x: Tensor, batch: Batch, limit: float) -> Tensor:
         """As `gradient`, with each example's cut to this length. One that is not finite is 0."""

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.kernels.moves import Move
 from fedlangevin.optim import Langevin
-from fedlangevin.potentials.base import Estimate, Potential
+from fedlangevin.potentials.base import Potential
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.samplers.base import LangevinSampler, MiniBatched
 from fedlangevin.samplers.federated import FederatedSampler, LocalChains, ServerState
@@ -43,8 +44,8 @@ class FALD(FederatedSampler, MiniBatched, LangevinSampler):
 
     def client_update(self, state: LocalChains, potential: Potential, steps: range) -> None:
         for k in steps:
-            gradient, state.loss = self.local_gradient(state, potential, state.batches(k))
-            self.move(state, k, gradient, self.local_noise(k, state.x))
+            move = self._planned_move(state, k, self.local_noise(k, state.x))
+            state.loss = self.local_step(state, potential, move, state.batches(k))
 
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
         self.server_order(clients, steps)
@@ -91,8 +92,8 @@ class FALD(FederatedSampler, MiniBatched, LangevinSampler):
     def private_share(self) -> float:
         return (1 - self.tau) * (self.participants / self.plan.clients)
 
-    def local_gradient(self, state: Any, potential: Potential, batch: Batch) -> Estimate:
-        return potential.estimate(state.x, batch)
+    def local_step(self, state: Any, potential: Any, move: Move, batch: Batch) -> Tensor | None:
+        return potential.descend(move, batch)
 
     def local_noise(self, k: int, x: Tensor) -> Tensor:
         if self.private_share == 1:

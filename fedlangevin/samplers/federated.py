@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from fedlangevin.kernels.moves import Move
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import Sampler
 from fedlangevin.samplers.state import fields_of
@@ -100,13 +101,22 @@ class FederatedSampler(Sampler):
 
     def move(self, state: Any, k: int, gradient: Tensor, noise: Tensor | None = None) -> None:
         """Iteration k's step of the state's optimizer, at the schedule's size."""
+        optimizer = self._optimizer_at(state, k, noise)
+        state.x.grad = gradient
+        optimizer.step()
+        state.x.grad = None
+
+    def _planned_move(self, state: Any, k: int, noise: Tensor) -> Move:
+        """The same step of a Langevin optimizer, for `Potential.descend` to take."""
+        optimizer = self._optimizer_at(state, k, noise)
+        return optimizer._move(state.x, optimizer.param_groups[0])
+
+    def _optimizer_at(self, state: Any, k: int, noise: Tensor | None) -> Any:
         optimizer = state.optimizer
         optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * (self.step_size_at(k) / self.h)
         if noise is not None:
             optimizer.noise = lambda _: noise
-        state.x.grad = gradient
-        optimizer.step()
-        state.x.grad = None
+        return optimizer
 
     def client_position(self, state: LocalChains, potential: Potential) -> Tensor:
         return state.x

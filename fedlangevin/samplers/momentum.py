@@ -8,7 +8,6 @@ from typing import Any
 from torch import Tensor
 
 from fedlangevin.errors import InputError
-from fedlangevin.kernels.steps import scale_rows, shifted_lengths
 from fedlangevin.optim import MomentumLangevin
 from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.samplers import kinetic, tuning
@@ -94,23 +93,20 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
 
     def client_update(self, state: MovingChains, potential: Potential, steps: range) -> None:
         for k in steps:
-            gradient, state.loss = potential.estimate(state.x, state.batches(k))
-            if self.tunes_itself:
-                self.limit_kick(state, gradient, k)
-            elif state.squares is not None:
-                state.squares.addcmul_(gradient, gradient)
             noise = self.shared("noise").normal_like(k, state.x).div_(math.sqrt(self.plan.clients))
-            self.move(state, k, gradient, noise)
+            move = self._planned_move(state, k, noise)
+            move.squares, move.offset, move.longest = state.squares, state.offset, self.longest_kick
+            state.loss = potential.descend(move, state.batches(k))
+            if move.factors is not None and k >= self.length.burn_in:
+                before = 0 if state.clipped is None else state.clipped
+                state.clipped = (move.factors < 1).int() + before
 
-    def limit_kick(self, state: MovingChains, gradient: Tensor, k: int) -> None:
+    @property
+    def longest_kick(self) -> float | None:
         """b h P (ĝ + c) is held to √(hPT) in root mean square: no wild batch throws the chain."""
-        root = state.optimizer.state[state.x]["root"]
         freedom = self.plan.dimension + _SLACK
         thermal = math.sqrt(self.temperature * freedom / self.h) / self.plan.clients
-        lengths = shifted_lengths(gradient, state.offset, state.squares, root)
-        scale_rows(gradient, factor := (thermal / lengths).clamp_(max=1))
-        if k >= self.length.burn_in:
-            state.clipped = (factor < 1).int() + (0 if state.clipped is None else state.clipped)
+        return thermal if self.tunes_itself else None
 
     def server_start(self, x: Tensor) -> TuningCentre:
         sums = x.new_zeros(len(self.plan.layers))

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from fedlangevin.data.dataset import digest
 from fedlangevin.errors import InputError
-from fedlangevin.potentials.base import Estimate, Potential
+from fedlangevin.kernels.moves import Move
+from fedlangevin.potentials.base import Potential
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.potentials.empirical import NetworkPotential
 from fedlangevin.randomness import Stream, derive
@@ -86,8 +87,8 @@ class PrivateFALD(FALD):
 
         return batch
 
-    def local_gradient(self, state: Any, potential: Any, batch: Batch) -> Estimate:
-        return Estimate(potential.clipped_gradient(state.x, batch, self.clip), None)
+    def local_step(self, state: Any, potential: Any, move: Move, batch: Batch) -> None:
+        move.take(potential.clipped_gradient(state.x, batch, self.clip))
 
     def rate(self, size: int) -> float:
         return min(1.0, self.batch_size / size)

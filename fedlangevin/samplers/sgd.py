@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fedlangevin.kernels.steps import scale_rows, shifted_lengths
+from fedlangevin.kernels.moves import Move
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import MiniBatched
 from fedlangevin.samplers.federated import FederatedSampler, LocalChains, ServerState
@@ -57,18 +57,30 @@ class SGD(FederatedSampler, MiniBatched):
     def client_update(self, state: Learners, potential: Potential, steps: range) -> None:
         training = self.training(state, potential)
         for k in steps:
-            gradient, state.loss = training.estimate(state.x, state.batches(k))
-            offset = getattr(state, "offset", None)
-            if self.clip is None and offset is not None:
-                gradient += offset
-            elif self.clip is not None:
-                norms = shifted_lengths(gradient, offset)
-                if state.longest is None:  # Targets in large units need gradients to match.
-                    state.longest = norms.clamp(
-                        min=self.clip * sum(self.plan.sizes) / self.plan.clients
-                    )
-                scale_rows(gradient, (state.longest / norms).clamp_(max=1))
-            self.move(state, k, gradient)
+            optimizer, offset = self._optimizer_at(state, k, None), getattr(state, "offset", None)
+            if (velocity := optimizer.state[state.x].get("momentum_buffer")) is None:
+                self._first_step(state, training, k, offset)
+                continue
+            # As torch's SGD, whose velocity is a sum of gradients.
+            move = Move(state.x, -1, velocity=velocity, momentum=self.momentum, offset=offset)
+            move.stride, move.longest = -optimizer.param_groups[0]["lr"], state.longest
+            state.loss = training.descend(move, state.batches(k))
+
+    def _first_step(
+        self, state: Learners, training: Potential, k: int, offset: Tensor | None
+    ) -> None:
+        """And every step, if there is no momentum."""
+        gradient, state.loss = training.estimate(state.x, state.batches(k))
+        if offset is not None:
+            gradient += offset
+        if self.clip is not None:
+            norms = gradient.norm(dim=2, keepdim=True)
+            if state.longest is None:  # Targets in large units need gradients to match.
+                state.longest = norms.clamp(
+                    min=self.clip * sum(self.plan.sizes) / self.plan.clients
+                )
+            gradient *= (state.longest / norms).clamp_(max=1)
+        self.move(state, k, gradient)
 
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
         clients.tell(self.client_update, steps)

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from fedlangevin.kernels.steps import exchange
-from fedlangevin.potentials.base import Estimate, Potential, batch_share
+from fedlangevin.kernels.moves import Move
+from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.fald import FALD
@@ -40,11 +41,9 @@ class VRFALDStar(FALD):
         chains = super().client_start(potential, x)
         return ControlledChains(**vars(chains), y=x.clone(), c=torch.zeros_like(x))
 
-    def local_gradient(
-        self, state: ControlledChains, potential: Potential, batch: Batch
-    ) -> Estimate:
-        (at_x, loss), at_y = potential.estimate_at_both(state.x, state.y, batch)
-        return Estimate(exchange(at_x, at_y, state.c), loss)
+    def local_step(self, state: Any, potential: Any, move: Move, batch: Batch) -> Tensor | None:
+        move.offset = state.c
+        return potential.descend(move, batch, control=state.y)
 
     def client_set_y(self, state: ControlledChains, potential: Potential, y: Tensor) -> None:
         state.y = y

@@ -68,11 +68,14 @@ class Accelerator(TorchDispatchMode):
         return self.compute(op, args, kwargs or {})
 
     def compute(self, op, args, kwargs):
+        if op is aten._efficientzerotensor.default:  # Autograd's, which has no memory.
+            op = aten.zeros.default
         tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)]
         is_from = any(isinstance(t, Simulated) for t in tensors)
         asked = kwargs.get("device")
         is_to = is_from if asked is None else torch.device(asked).type == DEVICE.type
         if not (is_from or is_to):
+            assert all(t.device != DEVICE for t in tensors), f"{op} has a tensor with no values"
             return op(*args, **kwargs)
         _refuse_mixing(op, args, tensors)
         is_read = op in _READS or not is_to or (op in _COPIES[:1] and args[0].is_cpu)

@@ -201,10 +201,7 @@ def test_the_launches_of_a_step(build, accelerator, monkeypatch):
     monkeypatch.delitem(replay.CAPTURES, DEVICE.type)
     eager = [cost_of_a_step(accelerator, sampler, build) for sampler in samplers]
     print(f"FALD and VR-FALD* on {build.__name__}: eager {eager}, replayed {replayed}")
-    assert all(
-        cost["operations"] <= 90 and cost["compute"] <= (35 if build is lenet5 else 40)
-        for cost in replayed
-    )
+    assert all(cost["operations"] <= 90 and cost["compute"] <= 35 for cost in replayed)
     assert eager[1]["operations"] <= eager[0]["operations"] + 25
 
 

@@ -12,8 +12,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from fedlangevin.kernels import compiler
+from fedlangevin.kernels import compiler, steps
 from fedlangevin.kernels.compiler import address
+from fedlangevin.kernels.moves import Move
 from fedlangevin.potentials.batches import Batch
 from fedlangevin.potentials.engines.base import Engine, Task, UnsupportedError
 from fedlangevin.potentials.engines.tracing import Layer, trace
@@ -30,6 +31,10 @@ extern "C" void network_outputs(Groups groups, float* result) { outputs<Network>
 extern "C" void network_gradient(Groups groups, const int64_t* labels, const float* weights,
                                  float prior, float* result, float* losses) {
   gradient<Network>(groups, labels, weights, prior, result, losses);
+}
+extern "C" void network_descend(Groups groups, const int64_t* labels, const float* weights,
+                                float prior, const Move* move, Operand controls, float* losses) {
+  descend<Network>(groups, labels, weights, prior, *move, controls, losses);
 }
 """
 
@@ -55,7 +60,9 @@ class CompiledEngine(Engine):
         layers = trace(task)
         self._input_shape, self._classes = layers[0].shape, layers[-1].shape[0]
         entry_points = _ENTRY_POINTS % ", ".join(self._kernels(layers))
-        if (library := compiler.load("layers", "network", entry_points=entry_points)) is None:
+        if (
+            library := compiler.load("moves", "layers", "network", entry_points=entry_points)
+        ) is None:
             raise UnsupportedError("there is no C++ compiler")
         self._library = library
 
@@ -89,6 +96,25 @@ class CompiledEngine(Engine):
         if parts > 1:
             return result.sum(0, keepdim=True), losses.sum(0, keepdim=True)
         return result, losses
+
+    def descend(
+        self, move: Move, batch: Batch, prior_precision: float, control: Tensor | None
+    ) -> Tensor | None:
+        """As `Potential.descend`, with each gradient in a core's cache alone; or None, undone."""
+        if _parts(*batch.weights.shape) > 1 or (native := move.for_kernels(control)) is None:
+            return None
+        inputs, labels, weights = (tensor.contiguous() for tensor in batch[:3])
+        losses = move.x.new_empty(move.x.shape[:2])
+        self._library.network_descend(
+            self._groups(move.x.flatten(0, 1), inputs),
+            address(labels),
+            address(weights),
+            ctypes.c_float(prior_precision),
+            native,
+            steps.passed(control),
+            address(losses),
+        )
+        return losses
 
     def _groups(self, x: Tensor, inputs: Tensor) -> _Groups:
         # The kernels trust these, so a mistake here must stop before them.

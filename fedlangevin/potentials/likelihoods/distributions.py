@@ -127,7 +127,8 @@ _OF_CLASSES = (distributions.Categorical, distributions.Bernoulli)
 def gives_a_distribution(function: Callable[..., Any], outputs: Tensor) -> bool:
     """A loss needs targets too."""
     try:
-        return isinstance(function(outputs), Distribution)
+        with constants_following(outputs.device):
+            return isinstance(function(outputs), Distribution)
     except ValueError as error:
         return "satisfy the constraint" in str(error)
     except (TypeError, AttributeError):
