@@ -24,7 +24,8 @@ def pfl_fald(
     from pfl.hyperparam import NNEvalHyperParams, NNTrainHyperParams
     from pfl.model.pytorch import PyTorchModel
 
-    b, size, noises = len(clients), len(clients[0][1]), []
+    b, size = len(clients), len(clients[0][1])
+    noises: list[list[Tensor]] = []
     network: Any = copy.deepcopy(module).to(clients[0][0].device)
     network.loss = lambda x, y: size * F.cross_entropy(network(x), y.long())
     network.metrics = lambda x, y: {}

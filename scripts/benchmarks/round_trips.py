@@ -55,7 +55,7 @@ class Controller(flare.RunController):
     def __init__(self, run: str, period: float) -> None:
         super().__init__(run)
         self._task_check_period = period
-        flare.FlareLink = TimedLink  # type: ignore[misc]
+        flare.FlareLink = TimedLink  # type: ignore[misc,assignment]
 
 
 class Executor(flare.SiteExecutor):

@@ -19,6 +19,8 @@ def interleave(work: dict[str, Callable[[], object]], turns: int) -> dict[str, n
             call()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
+        elif torch.backends.mps.is_available():
+            torch.mps.synchronize()
         return (time.perf_counter() - start) / repeats
 
     repeats = {}

@@ -11,6 +11,7 @@ from torch import nn
 
 from fedlangevin import VRFALDStar
 from fedlangevin.data.images import PixelScale, crop_and_flip
+from fedlangevin.kernels.moves import Move
 from fedlangevin.models import resnet20
 from fedlangevin.potentials.subsets import uniform_subsets
 from fedlangevin.samplers.curvature import largest_curvature
@@ -55,8 +56,9 @@ def test_every_subset_is_equally_likely():
 def test_the_two_gradients_cancel_exactly_at_x_equal_to_y(make):
     chain = started(VRFALDStar(step_size=1e-6, q_c=1e-12, batch_size=64), make(), chains=2)
     site, state = chain.clients.site, chain.clients.site.state
-    gradient, _ = site.sampler.local_gradient(state, site.potential, state.batches(0))
-    assert torch.equal(gradient, state.c.expand_as(state.x))
+    move = Move(state.x, 1, velocity=torch.zeros_like(state.x), stride=0)
+    site.sampler.local_step(state, site.potential, move, state.batches(0))
+    assert torch.equal(-move.velocity, state.c.expand_as(state.x))
     # Each batch is all the data, so only the augmentation or the masks tell these apart.
     first, second = (site.potential.gradient(state.x, state.batches(k)) for k in range(2))
     assert (first - second).norm() > 1e-3 * first.norm()
