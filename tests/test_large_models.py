@@ -94,12 +94,12 @@ def test_frozen_weights_that_are_random_are_stored():
 
 
 def test_features_come_from_the_weights_of_the_warm_start_s_file(blobs, command):
-    Path("mine.py").write_text("from tests.test_large_models import Pretrained")
+    Path("held.py").write_text("from tests.test_large_models import Pretrained")
     model, data = Pretrained(), np.load("blobs.npz")
     torch.save(model.state_dict(), "weights.pt")
     command(
         blobs,
-        "model._target_=mine.Pretrained warm_start=weights warm_start.file=weights.pt sampler=fald",
+        "model._target_=held.Pretrained warm_start=weights warm_start.file=weights.pt sampler=fald",
         "sampler.step_size=1e-12 hydra.run.dir=run",
     )
     run = fl.load_run("run", trust=True)
@@ -191,7 +191,7 @@ def test_timm_on_the_command_line(part, sampled, command):
         "data=arrays data.file=images.npz partition.clients=2 model=timm model.pretrained=false",
         f"model.name=test_resnet model.size=32 model.sample={part} hydra.run.dir=run",
         f"sampler=fald sampler.step_size={STEP / 100} sampler.p_c=1 run.iterations=3",
-        "warm_start=none",
+        "warm_start=none prior.variance=0.1",
     )
     run = fl.load_run("run")
     assert "computed once" in said and len(run._stored.record["parameters"]) == sampled

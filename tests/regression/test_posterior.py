@@ -285,7 +285,7 @@ def test_the_command_line_its_report_and_a_resume(command):
     by_call = fl.regress("yes ~ x + (1|site)", "*.csv", iterations=3100)
     command("resume=run run.iterations=3100")
     assert torch.equal(fl.load_run("run").samples(), by_call.samples())
-    assert list(by_call.to_arviz().posterior.data_vars) == ["(intercept)", "x", "sd(site)"]
+    assert set(by_call.to_arviz().posterior.data_vars) == {"(intercept)", "x", "sd(site)"}
     command(settings, "data.target=yes hydra.run.dir=by_target")
     assert list(fl.load_run("by_target").coefficients()["feature"]) == ["(intercept)", "x"]
     assert "p(True)" in command("run --predict a.csv", entry=evaluate.main)

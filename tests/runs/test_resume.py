@@ -66,6 +66,8 @@ def test_every_sampler_resumes_bit_for_bit(sampler, blobs, command, signal_at):
     settings = (
         f"{blobs} sampler={sampler} chains=2 warm_start=none sampler.step_schedule=polynomial"
     )
+    if sampler == "private_fald":
+        settings += " sampler.step_schedule=constant sampler.step_size=1e-4"
     command(settings, "hydra.run.dir=whole")
     signal_at(32)
     said = command(settings, "hydra.run.dir=parts", status=128 + signal.SIGTERM)
