@@ -10,6 +10,7 @@ import torch
 from scipy import signal, stats
 
 import fedlangevin as fl
+from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.evaluation.diagnostics import diagnose, warning, worst_of
 from fedlangevin.runs.storage.draws import Draws
 
