@@ -107,7 +107,7 @@ def warn_if_bfloat16_is_slow(device: torch.device) -> None:
         )
     if device.type in ("cpu", "cuda") and not is_native:
         _warn_once(
-            "This processor has no instructions for bfloat16, which makes it up to ten times "
+            "This processor has no instructions for bfloat16, which makes it many times "
             "slower than float32. Use model.precision=full."
         )
 
