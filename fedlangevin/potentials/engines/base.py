@@ -165,7 +165,8 @@ class Engine:
             losses = self.weighted_nll(self._run(tensors, batch.inputs), batch, parameters)
             with self._backward_pass(tensors):
                 parts = torch.autograd.grad(losses.sum(), leaves, materialize_grads=True)
-        torch._foreach_copy_(list(self.model.parameters.unflatten(out).values()), list(parts))
+        with torch.no_grad():  # In torch 2.6, an unused parameter's zeros require a gradient.
+            torch._foreach_copy_(list(self.model.parameters.unflatten(out).values()), list(parts))
         return losses.detach()
 
     def _backward_pass(self, tensors: dict[str, Tensor]) -> AbstractContextManager[None]:
