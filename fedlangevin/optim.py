@@ -10,14 +10,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import ParamsT
 
+from fedlangevin.eager import EagerOptimizer
 from fedlangevin.kernels.moves import Move
 
 Noise = Callable[[Tensor], Tensor]
 
 
-class _NoisyOptimizer(Optimizer):
+class _NoisyOptimizer(EagerOptimizer):
     def __init__(self, params: ParamsT, defaults: dict[str, float], noise: Noise) -> None:
         for name, value in defaults.items():
             if not 0 <= value < math.inf:

@@ -27,12 +27,12 @@ TOP_DOWN = [
         "data",
         "metrics",
         "optim",
+        "eager",
         "records",
         "randomness",
         "kernels",
         "devices",
     ),
-    "kernels",
     "settings",
     "errors",
 ]

@@ -1,8 +1,11 @@
 """`fedlangevin`: the Hydra app."""
 
 import contextlib
+import functools
+import gc
 import math
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -38,11 +41,9 @@ def task(composed: DictConfig) -> float | None:
             config = plain(composed)
             if "submitit" in launcher and config["resume"] is None:
                 config["resume"] = "auto"  # A requeued job starts again with the same arguments.
-            from fedlangevin.cli.launch import launch
-
             overridden = overridden_keys(runtime.overrides.task, config)
             turn = runtime.job.num if "joblib" in launcher else 0
-            return launch(config, overridden, folder, turn).get("validation_nll")
+            return _imported_launch()(config, overridden, folder, turn).get("validation_nll")
         except FedLangevinError as error:
             if not in_sweep or isinstance(error, InterruptionError):
                 raise
@@ -52,6 +53,18 @@ def task(composed: DictConfig) -> float | None:
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # Hydra made it; it is empty after a refusal or a resume.
+
+
+@functools.cache
+def _imported_launch() -> Callable[..., dict[str, Any]]:
+    """Late, so that --help is quick. The libraries' objects stay, so the collector skips them."""
+    gc.disable()
+    try:
+        from fedlangevin.cli.launch import launch
+    finally:
+        gc.freeze()
+        gc.enable()
+    return launch
 
 
 def _with_formula_quoted(argument: str) -> str:

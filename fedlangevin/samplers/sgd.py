@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from fedlangevin.eager import EagerSGD
 from fedlangevin.kernels.moves import Move
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.base import MiniBatched
@@ -49,7 +49,7 @@ class SGD(FederatedSampler, MiniBatched):
 
     def client_start(self, potential: Potential, x: Tensor) -> Learners:
         x, batches = self.on_every_client(x), self.batches_of(potential)
-        optimizer = torch.optim.SGD([x], self.plan.clients * self.h, self.momentum)
+        optimizer = EagerSGD([x], self.plan.clients * self.h, self.momentum)
         return Learners(
             x=x, optimizer=optimizer, batches=batches, shared_statistics=potential.statistics
         )

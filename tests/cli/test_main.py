@@ -40,6 +40,13 @@ def test_the_default_job_learns_the_digits(command):
     assert (run.predict(digits.images[:200]).argmax(1).numpy() == digits.target[:200]).mean() > 0.96
 
 
+def test_a_run_does_not_wait_for_torch_s_compiler_to_be_imported():
+    code = "import sys; from fedlangevin.cli.main import main; main(); print(*sys.modules)"
+    short = "chains=1 run.iterations=20 warm_start.epochs=1 device=cpu"
+    said = subprocess.check_output([sys.executable, "-c", code, *short.split()], text=True)
+    assert "torch.optim.sgd" in said and "torch._dynamo" not in said
+
+
 def test_a_tempered_run_says_so(blobs, command):
     assert "posterior at T = 0.5" in command(blobs, "sampler.temperature=0.5")
 
