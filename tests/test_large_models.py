@@ -128,6 +128,8 @@ def test_clients_that_take_turns_give_the_same_chain_and_resume(sampler, monkeyp
     fl.sample(model, clients, sampler, folder="run", **options | {"iterations": 16})
     in_turns = fl.sample(model, clients, sampler, folder="run", resume=True, **options)
     assert "groups of 2" in caplog.text
+    modes = {path.stat().st_mode for path in Path("run").rglob("*.safetensors")}
+    assert modes == {Path("run/run.json").stat().st_mode}
     assert_close(in_turns.samples(), together.samples())
     assert in_turns.metrics["bytes_up"] == together.metrics["bytes_up"]
     monkeypatch.setattr(feasibility, "_free_memory", lambda _: vector)

@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -82,10 +82,14 @@ def write_tensors(path: Path, tensors: Tensors, numbers: Any = None) -> None:
         separate[name] = tensor.detach().to("cpu", copy=place in seen).contiguous()
         seen.add(place)
     with _atomically(path) as partial:
+        partial.touch()
+        usual_mode = partial.stat().st_mode
         try:
             save_file(separate, partial, {"numbers": json.dumps(numbers)})
         except SafetensorError as error:
             raise OSError(errno.EIO, first_line(error), str(path)) from error
+        with suppress(OSError):  # Not every file system has modes.
+            partial.chmod(usual_mode)  # The library lets only the owner read its files.
 
 
 def read_tensors(path: Path, remedy: str = "Restore it from a copy.") -> tuple[Tensors, Any]:
