@@ -3,6 +3,7 @@
 import datetime
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -31,6 +32,8 @@ class Torchrun(Transport):
         self._wire = device if device.type == "cuda" else torch.device("cpu")
         self._timeout, self._last_sent = timeout, time.monotonic()
         self._waiting: list[bytes] = []
+        # If one of gloo's threads frees a tensor while the group closes, torch 2.6 deadlocks.
+        self._kept_alive: deque[Any] = deque(maxlen=4)
         self.share = Share(dist.get_rank(), dist.get_world_size(), self._all_gather, self._survey)
         self.is_seated = False
 
@@ -118,6 +121,7 @@ class Torchrun(Transport):
         return [self._decode(_as_bytes(p[:size])) for p, size in zip(parts, sizes, strict=True)]
 
     def _collective(self, operation: Callable[..., Any], *arguments: Any) -> None:
+        self._kept_alive.append(arguments)
         try:
             operation(*arguments)
         except RuntimeError as error:
