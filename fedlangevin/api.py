@@ -11,36 +11,37 @@ from typing import Any
 import torch
 from torch import nn
 
-from fedlangevin import arguments, defaults
-from fedlangevin.advice import naming_arguments
+from fedlangevin import arguments
+from fedlangevin.config import defaults
+from fedlangevin.config.advice import naming_arguments
+from fedlangevin.config.settings import DECIMAL, TRANSPORT, Length
 from fedlangevin.data.forms import Collate, Data
 from fedlangevin.data.given import by_name, divided
-from fedlangevin.data.tables.cells import codes_of
-from fedlangevin.data.tables.rows import Reading
-from fedlangevin.data.tables.sources import sources_of
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.models.specification import as_function
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import Categorical, LikelihoodLike, as_likelihood
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.priors import GaussianPrior
+from fedlangevin.regression.result import Regression
 from fedlangevin.regression.study import Study
+from fedlangevin.regression.target import RegressionTarget
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.loop import Callback
 from fedlangevin.runs.network_target import NetworkTarget
-from fedlangevin.runs.reading.regression import Regression
 from fedlangevin.runs.reading.run import Run
 from fedlangevin.runs.reading.stored import StoredPosterior
-from fedlangevin.runs.regression_target import RegressionTarget
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.warm_starts.methods import NoWarmStart, WarmStart
 from fedlangevin.samplers import Exact, Sampler
-from fedlangevin.settings import DECIMAL, TRANSPORT, Length
+from fedlangevin.tables.cells import codes_of
+from fedlangevin.tables.rows import Reading
+from fedlangevin.tables.sources import sources_of
 
 
 @naming_arguments()
@@ -129,7 +130,7 @@ def sample(
     target = NetworkTarget(
         likelihood=as_likelihood(likelihood or Categorical()),
         prior=arguments.prior(prior, prior_variance),
-        computing=Computing(engine, precision),
+        computing=EngineConfig(engine, precision),
         model=as_function(model),
         data=divided(clients, test, collate_fn),
     )

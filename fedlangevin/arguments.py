@@ -7,11 +7,12 @@ from typing import Any
 
 from torch import nn
 
-from fedlangevin import declarations, defaults, samplers
+from fedlangevin import samplers
+from fedlangevin.config import declarations, defaults
 from fedlangevin.errors import InputError
 from fedlangevin.networks import raw_targets
 from fedlangevin.networks.priors import GaussianPrior
-from fedlangevin.runs.loop import Watchers
+from fedlangevin.runs.loop import RunCallbacks
 from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.warm_starts.methods import NoWarmStart, WarmStart
 from fedlangevin.runs.warm_starts.training import FederatedWarmStart
@@ -98,8 +99,8 @@ def named_priors(given: Any) -> list[list[Any]] | None:
         raise InputError('priors is not valid: give it like {"treated": (0, 0.5)}.') from error
 
 
-def watchers(callbacks: Any, progress: bool, transport: str) -> Watchers:
-    """Check the user's callbacks, and return them as the run's `Watchers`."""
+def watchers(callbacks: Any, progress: bool, transport: str) -> RunCallbacks:
+    """Check the user's callbacks, and return them as the run's `RunCallbacks`."""
     listed = [] if callbacks is None else callbacks
     listed = list(listed) if isinstance(listed, list | tuple) else [listed]
     for callback in listed:
@@ -113,4 +114,4 @@ def watchers(callbacks: Any, progress: bool, transport: str) -> Watchers:
             continue
     if listed and transport == "deployed":
         raise InputError("A deployed server is another process, and calls no callbacks: give none.")
-    return Watchers(listed, progress)
+    return RunCallbacks(listed, progress)

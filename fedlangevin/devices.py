@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 
+from fedlangevin.config.settings import DEVICE
 from fedlangevin.errors import InputError, first_line
-from fedlangevin.settings import DEVICE
 
 log = logging.getLogger(__name__)
 

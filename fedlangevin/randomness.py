@@ -113,7 +113,7 @@ class Stream:
         self._position = start
 
     def _normal(self, step: int, rows: int, like: Tensor) -> Tensor:
-        if like.is_cpu and steps.serve(
+        if like.is_cpu and steps.supports(
             result := like.new_empty(rows, len(self._local), like.shape[-1])
         ):
             self._go_to(step, (rows * like.shape[-1] + 1) // 2)

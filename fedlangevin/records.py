@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from fedlangevin.settings import Record
+from fedlangevin.config.settings import Record
 
 Tensors = dict[str, Tensor]
 
@@ -35,7 +35,7 @@ def split(value: Any, tensors: Tensors, path: str) -> Any:
     if isinstance(value, dict):
         return {"dict": split(list(value.items()), tensors, path)}
     if isinstance(value, Record) and dataclasses.is_dataclass(value):
-        return {Record.name_of(type(value)): split(value.travelling(), tensors, path)}
+        return {Record.name_of(type(value)): split(value.to_wire(), tensors, path)}
     raise TypeError(f"{path} is a {type(value).__name__}")
 
 

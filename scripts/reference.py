@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import fedlangevin
-from fedlangevin import declarations
 from fedlangevin.cli.main import composed
+from fedlangevin.config import declarations
+from fedlangevin.config.settings import flatten
 from fedlangevin.federation.tasks import DECLARED
-from fedlangevin.settings import flatten
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

@@ -4,26 +4,26 @@ import math
 
 import torch
 
+from fedlangevin.config.settings import Length
 from fedlangevin.data.dataset import Clients, Examples
-from fedlangevin.data.tables.cells import codes_of
-from fedlangevin.data.tables.rows import Reading
-from fedlangevin.data.tables.sources import sources_of
-from fedlangevin.federation.feature_tasks import SiteTables
-from fedlangevin.federation.features import read_table
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.networks.batches import TensorSource
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import Categorical
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.potentials.base import FlatPrior
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.regression.study import Study
-from fedlangevin.runs.regression_target import RegressionTarget
+from fedlangevin.regression.target import RegressionTarget
 from fedlangevin.runs.targets import open_target
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.chain import Chain
-from fedlangevin.settings import Length
+from fedlangevin.tables.cells import codes_of
+from fedlangevin.tables.feature_tasks import SiteTables
+from fedlangevin.tables.features import read_table
+from fedlangevin.tables.rows import Reading
+from fedlangevin.tables.sources import sources_of
 
 
 def unequal_gaussians():
@@ -48,7 +48,7 @@ def network(
 ):
     data, computing = (
         (clients.examples.inputs, clients.examples.targets),
-        Computing(engine, precision),
+        EngineConfig(engine, precision),
     )
     built = Network(module, likelihood or Categorical(), *data, computing=computing, **options)
     return NetworkPotential(built, TensorSource(clients, built), FlatPrior(1 / prior_variance))

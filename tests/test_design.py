@@ -10,13 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fedlangevin as fl
-from fedlangevin import declarations, records
+from fedlangevin import records
+from fedlangevin.config import declarations
+from fedlangevin.config.settings import Length
 from fedlangevin.data.dataset import Clients, Examples
 from fedlangevin.federation import tasks
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.chain import report_progress
-from fedlangevin.settings import Length
 from tests.runs.test_ranks import write_sites
 
 

@@ -16,7 +16,7 @@ from PIL import Image
 
 import fedlangevin
 from fedlangevin.cli import evaluate, export, main, plan, report
-from fedlangevin.settings import flatten
+from fedlangevin.config.settings import flatten
 from tests.data.test_readers import write_idx
 from tests.runs.test_ranks import write_sites
 from tests.samplers.test_baselines import euler_covariance

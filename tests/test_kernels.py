@@ -49,7 +49,7 @@ def test_the_grouped_engine_with_winograd_gives_the_loop_s_gradient():
         nn.Conv2d(32, 16, 3, padding=1),
     ]
     module, data = nn.Sequential(*body, nn.Flatten(), nn.Linear(480, 3)), random_clients((16, 5, 6))
-    assert winograd.serves(body[0]) == compiler.has_wide_vectors()
+    assert winograd.supports(body[0]) == compiler.has_wide_vectors()
     grouped, loop = (network(module, data, engine=name) for name in ("grouped", "loop"))
     x = loop.network.model.initial[0] + 0.02 * torch.randn(2, 3, loop.dimension)
     assert (grouped.full_gradient(x) - loop.full_gradient(x)).norm() < 2e-5 * loop.full_gradient(
@@ -64,7 +64,7 @@ def test_normals_are_the_inverse_distribution_function_of_numpy_s_words(step, fi
     integers = stream.words(step, (chains * d + 1) // 2).view("int32")[:, : chains * d]
     uniforms = (torch.from_numpy(integers).float() * ((1 - 2.0**-24) * 2.0**-31)).double()
     wanted = torch.special.ndtri((uniforms + 1) / 2).view(-1, chains, d).transpose(0, 1)
-    assert steps.serve(found)
+    assert steps.supports(found)
     torch.testing.assert_close(found.double(), wanted, rtol=1e-6, atol=1e-7)
 
 
@@ -97,7 +97,7 @@ def test_a_chain_is_the_same_without_the_kernels(sampler, engine, monkeypatch):
     del module[2]  # Rounding can move a ReLU across its kink.
     potential = network(module, random_clients((64,)), engine=engine)
     start = potential.network.model.initial[0]
-    assert steps.serve(start[None, None])
+    assert steps.supports(start[None, None])
     found = draws(sampler, potential, 2, 50, 40) - start
     monkeypatch.setattr(steps, "serve", lambda *_: False)
     wanted = draws(sampler, potential, 2, 50, 40) - start

@@ -9,21 +9,10 @@ import fedlangevin
 
 PACKAGE = Path(fedlangevin.__file__).parent
 TOP_DOWN = [
-    *(
-        "__main__",
-        "__init__",
-        "cli",
-        "api",
-        "arguments",
-        "deploy",
-        "released",
-        "runs",
-        "report",
-        "theory",
-    ),
-    *("regression", "samplers", "federation", "networks", "potentials", "models", "data"),
-    *("defaults", "protocols", "declarations", "metrics", "optim", "records", "randomness"),
-    *("kernels", "devices", "settings", "advice", "errors"),
+    *("__main__", "__init__", "cli", "api", "arguments", "released", "deploy", "regression"),
+    *("runs", "report", "theory", "tables", "samplers", "federation", "networks", "potentials"),
+    *("models", "data", "metrics", "optim", "records", "randomness", "kernels", "devices"),
+    *("config", "errors"),
 ]
 
 

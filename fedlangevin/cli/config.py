@@ -17,8 +17,8 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fedlangevin import declarations, defaults, settings
-from fedlangevin.declarations import CONFIGS
+from fedlangevin.config import declarations, defaults, settings
+from fedlangevin.config.declarations import CONFIGS
 from fedlangevin.errors import InputError, first_line
 
 log = logging.getLogger(__name__)

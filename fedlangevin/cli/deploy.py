@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fedlangevin import settings
 from fedlangevin.cli import messages
+from fedlangevin.config import settings
 from fedlangevin.deploy.kits import JobFolder, Kit
 from fedlangevin.errors import InputError, ResumableError
 from fedlangevin.federation.policy import SitePolicy, read_policy

@@ -87,8 +87,8 @@ def _predict(stored: "StoredPosterior", path: Path, output: Path) -> None:
     import pandas as pd
 
     from fedlangevin.data.new_inputs import read_unlabelled
+    from fedlangevin.regression.result import Regression
     from fedlangevin.report.tables import write_csv
-    from fedlangevin.runs.reading.regression import Regression
     from fedlangevin.runs.reading.rescoring import predictions_table
 
     if "design" in stored.record:

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fedlangevin import declarations, settings
 from fedlangevin.cli import messages
 from fedlangevin.cli.config import Choices, find_modules_here
 from fedlangevin.cli.summary import print_summary
 from fedlangevin.cli.targets import spec_of
-from fedlangevin.data.dataset import Share
-from fedlangevin.defaults import KRONECKER
+from fedlangevin.config import declarations, settings
+from fedlangevin.config.defaults import KRONECKER
+from fedlangevin.data.dataset import RankInfo
 from fedlangevin.devices import choose_device, keep_freed_memory
 from fedlangevin.errors import InputError, ResumableError
 from fedlangevin.federation.torchrun import connected
@@ -126,7 +126,7 @@ def _resume_command(folder: RunFolder, config: dict[str, Any]) -> str:
     return shlex.join(["fedlangevin", f"resume={value}", *repeated])
 
 
-def _deploy(spec: RunSpec, folder: RunFolder, share: Share) -> dict[str, Any]:
+def _deploy(spec: RunSpec, folder: RunFolder, share: RankInfo) -> dict[str, Any]:
     from fedlangevin.deploy.jobs import deployable
     from fedlangevin.deploy.local import run_locally, site_names
 

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 from hydra.core.config_store import ConfigStore
 
-from fedlangevin.declarations import CONFIGS
+from fedlangevin.config.declarations import CONFIGS
 from fedlangevin.errors import InputError, first_line
 
 

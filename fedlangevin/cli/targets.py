@@ -12,33 +12,33 @@ import numpy as np
 import torch
 
 from fedlangevin.cli.config import Choices
+from fedlangevin.config.settings import POSITIVE, Length, one_of
 from fedlangevin.data import arrays, partitions, published
-from fedlangevin.data.dataset import Clients, Dataset, Divided, Examples, Share
+from fedlangevin.data.dataset import Clients, Dataset, Examples, FederatedDataset, RankInfo
 from fedlangevin.data.gaussian_clients import gaussian_clients, read_gaussian_clients
 from fedlangevin.data.image_folder import image_folder
 from fedlangevin.data.published import titanic
-from fedlangevin.data.tables.cells import codes_of
-from fedlangevin.data.tables.rows import Reading
-from fedlangevin.data.tables.sources import sources_of, warnings_about
 from fedlangevin.errors import InputError
-from fedlangevin.federation.feature_tasks import SiteTables
-from fedlangevin.federation.features import read_table
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.models.specification import resolve
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import Likelihood
 from fedlangevin.networks.priors import GaussianPrior
 from fedlangevin.randomness import generator
 from fedlangevin.regression.study import Study
+from fedlangevin.regression.target import RegressionTarget
 from fedlangevin.runs.feasibility import require_memory
 from fedlangevin.runs.network_target import NetworkTarget
-from fedlangevin.runs.regression_target import RegressionTarget
 from fedlangevin.runs.site_files import SiteFiles
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.targets import GaussianTarget, Target
 from fedlangevin.runs.warm_starts.training import WARM_STARTS
 from fedlangevin.samplers import Sampler
-from fedlangevin.settings import POSITIVE, Length, one_of
+from fedlangevin.tables.cells import codes_of
+from fedlangevin.tables.feature_tasks import SiteTables
+from fedlangevin.tables.features import read_table
+from fedlangevin.tables.rows import Reading
+from fedlangevin.tables.sources import sources_of, warnings_about
 from fedlangevin.theory.constants import gaussian_step, logistic_step
 
 log = logging.getLogger(__name__)
@@ -55,7 +55,9 @@ _READERS: dict[str, Callable[..., Dataset]] = {
 _PUBLIC = ("digits", "mnist", "fashion_mnist", "cifar10", "titanic")
 
 
-def spec_of(choices: Choices, overridden: list[str], device: torch.device, share: Share) -> RunSpec:
+def spec_of(
+    choices: Choices, overridden: list[str], device: torch.device, share: RankInfo
+) -> RunSpec:
     config, name, kind = (
         choices.config,
         choices["sampler.name"],
@@ -83,7 +85,7 @@ def policy_of(choices: Choices) -> SitePolicy | None:
     return SitePolicy(**given) if given else None
 
 
-def build_target(choices: Choices, device: torch.device, share: Share) -> Target:
+def build_target(choices: Choices, device: torch.device, share: RankInfo) -> Target:
     name, is_deployed = choices["data.name"], choices.config.get("transport") == "deployed"
     if is_deployed and name not in ("regression", "table", "sites"):
         raise InputError(
@@ -105,7 +107,7 @@ def build_target(choices: Choices, device: torch.device, share: Share) -> Target
         model=model_section(choices),
         likelihood=likelihood,
         prior=prior_of(choices),
-        computing=choices.build("model", Computing),
+        computing=choices.build("model", EngineConfig),
         reference=choices["evaluation.reference"],
         paper_step=logistic_step if name == "titanic" else None,
         is_public=name in _PUBLIC,
@@ -157,7 +159,7 @@ def _dataset(choices: Choices) -> Dataset:
     return _READERS[name](**choices.arguments("data", _READERS[name]), **options)
 
 
-def divided_data(choices: Choices, share: Share) -> Divided:
+def divided_data(choices: Choices, share: RankInfo) -> FederatedDataset:
     dataset = _dataset(choices)
     if dataset.validation is None and (fraction := choices["data.validation_fraction"]):
         random = generator(choices["data.seed"], "validation split")
@@ -178,7 +180,7 @@ def divided_data(choices: Choices, share: Share) -> Divided:
     if dataset.validation is not None:
         held_out["validation"] = dataset.validation
     clients = Clients.of(parts, list(map(len, rows)), share)
-    return Divided(clients, held_out, dataset.encoding, dataset.classes, names)
+    return FederatedDataset(clients, held_out, dataset.encoding, dataset.classes, names)
 
 
 def _dealt_out(dataset: Dataset, rows: list[np.ndarray], seed: int) -> Examples:

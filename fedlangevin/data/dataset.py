@@ -132,7 +132,7 @@ class Dataset:
 
 
 @dataclass(frozen=True)
-class Share:
+class RankInfo:
     """A process's place among those that hold the clients."""
 
     rank: int = 0
@@ -152,7 +152,7 @@ class Share:
         return range(clients * self.rank // self.ranks, clients * (self.rank + 1) // self.ranks)
 
 
-EVERYONE = Share()
+EVERYONE = RankInfo()
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Clients:
 
     @classmethod
     def of(
-        cls, parts: Sequence[Examples], sizes: Sequence[int] = (), share: Share = EVERYONE
+        cls, parts: Sequence[Examples], sizes: Sequence[int] = (), share: RankInfo = EVERYONE
     ) -> "Clients":
         """Join this process's clients. If there are others, `sizes` must give the sizes of all."""
         shapes = sorted({tuple(getattr(part.inputs, "shape", ())[1:]) for part in parts})
@@ -197,7 +197,7 @@ class Clients:
         return replace(self, examples=self.examples.to(device))
 
 
-class Divided(NamedTuple):
+class FederatedDataset(NamedTuple):
     """A data set once it is dealt out: what the clients hold, and what the server scores on."""
 
     clients: Clients
@@ -209,7 +209,7 @@ class Divided(NamedTuple):
     names: Any = None
     """The `Names` of columns and classes, for data that a Python program gave."""
 
-    def augmented(self) -> "Divided":
+    def augmented(self) -> "FederatedDataset":
         if self.encoding.pixels is None:
             raise InputError(
                 "data.augment crops and flips images, and this data has none: turn it off."

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from fedlangevin.data.dataset import Clients, Divided, Examples
+from fedlangevin.data.dataset import Clients, Examples, FederatedDataset
 from fedlangevin.data.encoding import Encoding, as_tensor, classes_in, numbered
 from fedlangevin.data.forms import (
     LABEL_KEYS,
@@ -68,7 +68,7 @@ def is_by_client(data: Any) -> bool:
     return isinstance(data, Mapping) and bool(data) and not any(key in data for key in LABEL_KEYS)
 
 
-def divided(clients: Mapping[Any, Data], test: Any, collate_fn: Collate | None) -> Divided:
+def divided(clients: Mapping[Any, Data], test: Any, collate_fn: Collate | None) -> FederatedDataset:
     """Read the clients' data and `test`, which is one data set or some clients' by name."""
     tests = {} if test is None else {"The test set": test}
     if is_by_client(test):
@@ -103,7 +103,7 @@ def divided(clients: Mapping[Any, Data], test: Any, collate_fn: Collate | None) 
         )
     elif test is not None:
         held_out["test"] = readings[1].examples(classes, encoding)[0]
-    return Divided(data, held_out, encoding, classes, names=names)
+    return FederatedDataset(data, held_out, encoding, classes, names=names)
 
 
 class _Reading:

@@ -17,10 +17,10 @@ from fedlangevin.data.loading import Loader, Pair
 from fedlangevin.data.names import Names
 from fedlangevin.data.streamed import MOST_KEPT_BYTES, Streamed, pieces
 from fedlangevin.data.survey import suited_to_its_collation, survey
-from fedlangevin.data.tables.encoding import TableEncoding, targets_of, with_targets
-from fedlangevin.data.tables.sheet import canonical
 from fedlangevin.data.trees import Fields, TreeEncoding
 from fedlangevin.errors import InputError
+from fedlangevin.tables.encoding import TableEncoding, targets_of, with_targets
+from fedlangevin.tables.sheet import canonical
 
 _KINDS = (
     Encoding,

@@ -16,21 +16,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import Share
+from fedlangevin.config.settings import Record
+from fedlangevin.data.dataset import RankInfo
 from fedlangevin.data.trees import mapped
 from fedlangevin.deploy import jobs
+from fedlangevin.deploy.fixed_point import Masked, masked
 from fedlangevin.deploy.kits import Kit
 from fedlangevin.devices import choose_device, repeatable
 from fedlangevin.errors import DisagreementError, FedLangevinError
 from fedlangevin.federation import messages
-from fedlangevin.federation.masking import Masked, masked
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.privacy import Ledger, Privacy
 from fedlangevin.federation.sums import Summable
 from fedlangevin.federation.tasks import Declaration, Site, declaration_of
 from fedlangevin.randomness import derive
 from fedlangevin.records import as_bytes
-from fedlangevin.settings import Record
 
 log = logging.getLogger(__name__)
 
@@ -147,7 +147,7 @@ class Agent:
             choose_device(self._kit.device or spec.device),
         )
         self._site = Site(
-            share=Share(rank, len(names)),
+            share=RankInfo(rank, len(names)),
             device=self._device,
             target=spec.target,
             files=dict.fromkeys(names) | {names[rank]: self._kit.data_file()},
@@ -186,5 +186,5 @@ def _outline(part: Any) -> Any:
     if isinstance(part, Masked):
         return {"masked": part.shape}
     if isinstance(part, Record) and not isinstance(part, Message):
-        return part.travelling()
+        return part.to_wire()
     return {"shape": list(values_of(part).shape)} if isinstance(part, Message) else part

@@ -8,15 +8,15 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from fedlangevin import records
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
 from fedlangevin.models import specification
 
 # A site knows only the tasks and the targets whose modules it has imported.
-from fedlangevin.runs import feasibility, job, regression_target  # noqa: F401
+from fedlangevin.runs import feasibility
 from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
-from fedlangevin.settings import Record
 
 
 def deployable(spec: RunSpec, sites: dict[str, str]) -> RunSpec:

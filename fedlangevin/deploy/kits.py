@@ -9,9 +9,9 @@ from typing import Any
 
 import yaml
 
+from fedlangevin.config.settings import values_of
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.federation.policy import SitePolicy, read_policy
-from fedlangevin.settings import values_of
 
 CONTROLLER, EXECUTOR = (
     f"fedlangevin.deploy.flare.{name}" for name in ("RunController", "SiteExecutor")

@@ -15,7 +15,7 @@ from fedlangevin.deploy.federation import SERVER, Federation
 from fedlangevin.deploy.kits import JobFolder, Kit
 from fedlangevin.deploy.supervision import Supervisor, require_flare
 from fedlangevin.errors import FedLangevinError, InputError, LostPeerError
-from fedlangevin.runs.loop import Watchers, stop_requests
+from fedlangevin.runs.loop import RunCallbacks, stop_requests
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.storage.folder import RunFolder
 
@@ -41,7 +41,7 @@ def run_locally(spec: RunSpec, folder: RunFolder) -> None:
     files, own_files = spec.target.files.values(), getattr(spec.target, "server_files", {})
     log.info("Starting a FLARE server and %d sites on this machine.", len(files))
     with (
-        stop_requests(Watchers()) as stop,
+        stop_requests(RunCallbacks()) as stop,
         tempfile.TemporaryDirectory(prefix="fedlangevin-") as scratch,
         closing(Federation(Path(scratch), list(spec.sites))) as federation,
     ):
@@ -88,7 +88,7 @@ def run_locally(spec: RunSpec, folder: RunFolder) -> None:
 class _Keeper:
     """Restarts stopped participants, as a kit's own script would, and relays their logs."""
 
-    def __init__(self, federation: Federation, kits: dict[str, Kit], stop: Watchers) -> None:
+    def __init__(self, federation: Federation, kits: dict[str, Kit], stop: RunCallbacks) -> None:
         self._federation, self._kits, self._stop = federation, kits, stop
         self._read, self._restarts = dict.fromkeys(kits, 0), 0
         self._said: set[str] = set()

@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from fedlangevin.data.dataset import Share
+from fedlangevin.config.settings import values_of
+from fedlangevin.data.dataset import RankInfo
 from fedlangevin.deploy import jobs
 from fedlangevin.deploy.kits import JobFolder
 from fedlangevin.errors import InputError
@@ -13,7 +14,6 @@ from fedlangevin.federation.privacy import epsilon
 from fedlangevin.federation.tasks import DECLARED, Site
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.samplers import PrivateFALD
-from fedlangevin.settings import values_of
 
 
 def opened(job: JobFolder, trusted: list[str]) -> RunSpec:
@@ -69,7 +69,7 @@ def tried_on(spec: RunSpec, data: Path, policy: SitePolicy) -> str:
     """Describe what the job would read from this file and spend, or refuse as the policy would."""
     spec.check_against(policy, None)
     alone, files = InProcess(), {"this site": str(data), "the others": None}
-    alone.site = Site(share=Share(0, 2), target=spec.target, files=files, policy=policy)
+    alone.site = Site(share=RankInfo(0, 2), target=spec.target, files=files, policy=policy)
     text, rows = spec.target.describe(alone)
     if not isinstance(sampler := spec.sampler, PrivateFALD):
         return f"{text}\nThe run is not differentially private, so it has no ε."

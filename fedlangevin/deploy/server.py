@@ -6,9 +6,9 @@ from typing import Any
 
 from fedlangevin.deploy import jobs
 from fedlangevin.deploy.kits import Kit
+from fedlangevin.deploy.transport import Deployed, Link
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import FedLangevinError
-from fedlangevin.federation.deployed import Deployed, Link
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.storage.folder import RunFolder

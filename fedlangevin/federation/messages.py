@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from fedlangevin import records
+from fedlangevin.config.settings import Record
 from fedlangevin.data.trees import mapped
-from fedlangevin.settings import Record
 
 
 @dataclass

@@ -8,9 +8,18 @@ from pathlib import Path
 
 import yaml
 
-from fedlangevin.data.tables.sheet import canonical
+from fedlangevin.config.settings import (
+    COUNT,
+    NULL,
+    POSITIVE,
+    PROBABILITY,
+    Rule,
+    Settings,
+    one_of,
+    setting,
+)
 from fedlangevin.errors import DisagreementError, InputError, first_line
-from fedlangevin.settings import COUNT, NULL, POSITIVE, PROBABILITY, Rule, Settings, one_of, setting
+from fedlangevin.tables.sheet import canonical
 
 
 class PolicyError(DisagreementError):

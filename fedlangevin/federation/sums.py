@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fedlangevin.settings import Record
+from fedlangevin.config.settings import Record
 
 
 class Summable(Record, ABC):

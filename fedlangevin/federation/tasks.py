@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import EVERYONE, Share
+from fedlangevin.data.dataset import EVERYONE, RankInfo
 from fedlangevin.federation.policy import PolicyError, SitePolicy
 
 Task = Callable[..., Any]
@@ -105,7 +105,7 @@ class Site:
     """One process's clients, with all that it keeps between tasks."""
 
     potential: Any = None
-    share: Share = EVERYONE
+    share: RankInfo = EVERYONE
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     target: Any = None
     """What the run samples."""
@@ -140,7 +140,7 @@ class Site:
     """If the site has no policy, the first thing that the default policy would have refused."""
 
     @contextmanager
-    def judging(self) -> Iterator[SitePolicy]:
+    def policy_check(self) -> Iterator[SitePolicy]:
         """Yield the policy to check against. Without one, the default's refusal is only noted."""
         try:
             yield self.policy or SitePolicy()

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from fedlangevin import records
-from fedlangevin.data.dataset import Share
+from fedlangevin.data.dataset import RankInfo
 from fedlangevin.errors import FedLangevinError, InputError, LostPeerError, first_line
 from fedlangevin.federation.in_process import InProcess, Pooled
 from fedlangevin.federation.messages import values_of
@@ -33,7 +33,7 @@ class Torchrun(Transport):
         self._waiting: list[bytes] = []
         # If one of gloo's threads frees a tensor while the group closes, torch 2.6 deadlocks.
         self._kept_alive: deque[Any] = deque(maxlen=4)
-        self.site.share = Share(dist.get_rank(), dist.get_world_size())
+        self.site.share = RankInfo(dist.get_rank(), dist.get_world_size())
         self.site.sum_over_sites = self._all_reduce
         self.has_begun = False
         """Whether the other ranks are waiting for the server's orders."""

@@ -27,7 +27,7 @@ def library() -> Any:
     return compiler.load("moves", "steps")
 
 
-def serve(x: Tensor, *others: Tensor | None) -> bool:
+def supports(x: Tensor, *others: Tensor | None) -> bool:
     """Whether the kernels can write to x, and read the others beside it."""
     return (
         x.ndim == 3
@@ -139,7 +139,7 @@ class Move:
     def for_kernels(self, *others: Tensor | None) -> object | None:
         """Return this move as the kernels take it; None if they cannot, or cannot read `others`."""
         rows = self.velocity, self.noise, self.preconditioner, self.root, self.offset, self.squares
-        if not serve(self.x, *rows, *others):
+        if not supports(self.x, *rows, *others):
             return None
         if isinstance(self.longest, float):
             self.longest = self.x.new_full((1, 1, 1), self.longest)

@@ -40,7 +40,7 @@ def suits(conv: nn.Conv2d) -> bool:
     )
 
 
-def serves(conv: nn.Conv2d) -> bool:
+def supports(conv: nn.Conv2d) -> bool:
     """Whether the kernels can run this convolution on this machine."""
     return (
         suits(conv)

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from fedlangevin.config.defaults import LINEAR_MODELS
+from fedlangevin.config.settings import Record
 from fedlangevin.data.encoding import Encoding
-from fedlangevin.defaults import LINEAR_MODELS
 from fedlangevin.errors import InputError, first_line
-from fedlangevin.settings import Record
 
 LINEAR = set(LINEAR_MODELS)
 TIMM = "fedlangevin.models.timm"

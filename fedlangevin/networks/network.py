@@ -17,8 +17,8 @@ from fedlangevin.devices import onto, require_float64, warn_if_bfloat16_is_slow
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.models.networks import Linear
 from fedlangevin.networks import validity
-from fedlangevin.networks.engines.base import Engine, Task
-from fedlangevin.networks.engines.choice import Computing, choose_engine
+from fedlangevin.networks.engines.base import Engine, EngineSpec
+from fedlangevin.networks.engines.choice import EngineConfig, choose_engine
 from fedlangevin.networks.engines.functional import LoopEngine
 from fedlangevin.networks.features import Cut, find_cut
 from fedlangevin.networks.likelihoods.base import Likelihood
@@ -27,7 +27,7 @@ from fedlangevin.networks.likelihoods.parameters import LikelihoodParameters
 from fedlangevin.networks.model import FlatModel
 
 _PROBE_EXAMPLES = 3
-_CPU, _AUTOMATIC = torch.device("cpu"), Computing()
+_CPU, _AUTOMATIC = torch.device("cpu"), EngineConfig()
 
 
 class Network:
@@ -46,7 +46,7 @@ class Network:
         *,
         pixels: PixelScale | None = None,
         fields: Fields | None = None,
-        computing: Computing = _AUTOMATIC,
+        computing: EngineConfig = _AUTOMATIC,
         device: torch.device = _CPU,
     ) -> None:
         self.model = FlatModel(module, fields)
@@ -61,7 +61,7 @@ class Network:
         self.keeps_type = False
         """Whether the model takes whole numbers as they are, as an embedding does."""
         if inputs is None:
-            task = Task(
+            task = EngineSpec(
                 self.model, self.likelihood, None, None, 1, True, computing.precision, device
             )
             self.engine: Engine = LoopEngine(task)
@@ -140,7 +140,7 @@ class Network:
         with self.engine.one_pass:
             return cut.features(inputs, lambda piece: self.prepare(onto(piece, self.device)))
 
-    def after(self, cut: Cut, targets: Tensor | None, computing: Computing) -> "Network":
+    def after(self, cut: Cut, targets: Tensor | None, computing: EngineConfig) -> "Network":
         """Return the network after the cut: the same parameters and likelihood, on features."""
         tail, rows = copy.copy(self), torch.arange(_PROBE_EXAMPLES)
         vars(tail).pop("training_engine", None)

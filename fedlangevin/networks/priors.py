@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.config.settings import NULL, POSITIVE, Rule, Settings, one_of, setting
 from fedlangevin.data.dataset import digest, refuse_not_finite
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.networks.tensors import Layout, named_as
 from fedlangevin.potentials.base import FlatPrior
-from fedlangevin.settings import NULL, POSITIVE, Rule, Settings, one_of, setting
 
 
 @dataclass(frozen=True, eq=False)

@@ -217,7 +217,7 @@ class KroneckerLangevin(NoisyOptimizer):
             if group["is_frozen"] and "p" in metric.state:
                 G = _within_bound(metric.rotated(metric.tiles(G)), metric.state)
             else:
-                G = metric.learn(_tamed(metric.tiles(G), metric.state), state["steps"])
+                G = metric.learn(clip_gradient(metric.tiles(G), metric.state), state["steps"])
                 metric.state |= _preconditioner(metric.state["S"], reach, group)
             if "precision" in metric.state:
                 G, pull = G + metric.state["precision"] * metric.rotated(metric.tiles(pull)), 0
@@ -263,7 +263,7 @@ def _preconditioner(S: Tensor, reach: float, group: dict[str, Any]) -> dict[str,
     return {"p": p, "precision": inverse} if has_decay else {"p": p}
 
 
-def _tamed(gradient: Tensor, metric: dict[str, Tensor]) -> Tensor:
+def clip_gradient(gradient: Tensor, metric: dict[str, Tensor]) -> Tensor:
     """Cut a gradient to ten times the usual length, since S would long remember a wild one."""
     if "S" not in metric:
         return gradient

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
 from fedlangevin.kernels.steps import Move
-from fedlangevin.settings import Record
 
 
 class Estimate(NamedTuple):

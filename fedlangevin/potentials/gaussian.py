@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import EVERYONE, Share
+from fedlangevin.data.dataset import EVERYONE, RankInfo
 from fedlangevin.potentials.base import Estimate, FlatPrior, Potential
 
 
@@ -15,7 +15,7 @@ class GaussianPotential(Potential):
 
     prior = FlatPrior(0.0)
 
-    def __init__(self, means: Tensor, precisions: Tensor, share: Share = EVERYONE) -> None:
+    def __init__(self, means: Tensor, precisions: Tensor, share: RankInfo = EVERYONE) -> None:
         self.means, self.precisions = means, precisions
         self.sizes = (1,) * len(means)
         self.local = share.of(len(means))

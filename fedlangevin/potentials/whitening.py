@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.base import Estimate, FlatPrior, Potential
-from fedlangevin.settings import Record
 
 
 @dataclass(frozen=True)

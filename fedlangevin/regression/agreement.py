@@ -6,13 +6,8 @@ from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from fedlangevin.data.tables.cells import number_of
-from fedlangevin.data.tables.identifiers import FEW
-from fedlangevin.data.tables.sheet import canonical
-from fedlangevin.data.tables.sources import warnings_about
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
-from fedlangevin.federation import codings
-from fedlangevin.federation.columns import Survey, agree_on_columns
 from fedlangevin.federation.sums import merged, total
 from fedlangevin.federation.transport import Transport
 from fedlangevin.randomness import derive
@@ -24,7 +19,12 @@ from fedlangevin.regression.families import family_of
 from fedlangevin.regression.knots import agree_on_knots
 from fedlangevin.regression.levels import agree_on_levels
 from fedlangevin.regression.study import Study, count_levels, open_study
-from fedlangevin.settings import Record
+from fedlangevin.tables import codings
+from fedlangevin.tables.cells import number_of
+from fedlangevin.tables.columns import Survey, agree_on_columns
+from fedlangevin.tables.identifiers import FEW
+from fedlangevin.tables.sheet import canonical
+from fedlangevin.tables.sources import warnings_about
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +40,9 @@ class Agreed(Record):
     fingerprint: str
     characteristics: dict[str, dict[str, str]]
 
-    def travelling(self) -> dict[str, Any]:
+    def to_wire(self) -> dict[str, Any]:
         """Return the fields sent to the sites, leaving out the characteristics of each site."""
-        return super().travelling() | {"characteristics": {}}
+        return super().to_wire() | {"characteristics": {}}
 
 
 def agree(

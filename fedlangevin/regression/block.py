@@ -51,7 +51,7 @@ class Block(NamedTuple):
         return list(map(slice, starts, [*starts[1:], count]))
 
 
-class Piece(NamedTuple):
+class RowChunk(NamedTuple):
     """Consecutive rows, on the device. A value for each row and point is `[rows, points]`."""
 
     matrix: Tensor
@@ -70,7 +70,7 @@ class Piece(NamedTuple):
     """What `Family.prepared` has computed for these rows."""
 
     @classmethod
-    def of(cls, block: Block, first_site: int, device: torch.device) -> "Piece":
+    def of(cls, block: Block, first_site: int, device: torch.device) -> "RowChunk":
         def on_device(values: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(values)).to(device)
 
@@ -101,7 +101,7 @@ class Piece(NamedTuple):
         """Give each row its group's value. A single value for all rows is left to broadcast."""
         return values if len(values) == 1 else values.index_select(0, self.groups[level])
 
-    def with_one_row_a_group(self) -> "Piece":
+    def with_one_row_a_group(self) -> "RowChunk":
         """Return a piece with one row for each innermost group, holding its summed outcomes."""
         first = torch.searchsorted(
             self.groups[-1], torch.arange(self.counts[-1]).to(self.groups[0])

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from fedlangevin.data.dataset import LEAST_COUNT
-from fedlangevin.data.tables.sources import Cases
 from fedlangevin.federation.sums import Added, Moments, merged, total
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.expressions import Expression
+from fedlangevin.tables.sources import SiteRows
 
 ALL = "all sites"
 _FEW = f"<{LEAST_COUNT}"
@@ -26,7 +26,7 @@ def _variables(design: Design) -> list[tuple[Expression, dict[str, str]]]:
     ]
 
 
-def sums(design: Design, tables: list[Cases], by_site: bool) -> dict[str, list[Any]]:
+def sums(design: Design, tables: list[SiteRows], by_site: bool) -> dict[str, list[Any]]:
     """Return each variable's level counts or moments, under `ALL` and, if asked, for each site."""
     sites = np.concatenate([cases.sites for cases in tables])
     groups = pd.Series(sites).groupby(sites, sort=False).indices if by_site else {}

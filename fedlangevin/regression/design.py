@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.tables.cells import positions_in
-from fedlangevin.data.tables.rows import as_labels
-from fedlangevin.data.tables.sources import Cases, site_labels
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
 from fedlangevin.regression.expressions import Expression
 from fedlangevin.regression.formula import Formula, Terms, parse
-from fedlangevin.settings import Record
+from fedlangevin.tables.cells import positions_in
+from fedlangevin.tables.rows import as_labels
+from fedlangevin.tables.sources import SiteRows, site_labels
 
 INTERCEPT, BASELINE, CURVES = "(intercept)", "(baseline)", "(curves)"
 _MOST_PEOPLE = 10**7
@@ -92,7 +92,7 @@ class Design(Record):
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
-    def column(self, cases: Cases, name: str) -> np.ndarray:
+    def column(self, cases: SiteRows, name: str) -> np.ndarray:
         if cases.changed and name in cases.changed:
             return cases.changed[name]
         if name == self.site:
@@ -105,11 +105,11 @@ class Design(Record):
         levels = self.levels.get(factor.text, {})
         return list(levels if factor.declared.names else levels.values())
 
-    def group_labels(self, cases: Cases, name: str) -> np.ndarray:
+    def group_labels(self, cases: SiteRows, name: str) -> np.ndarray:
         """Return each row's label in a grouping column. Labels of groups never leave the site."""
         return cases.sites if name == self.site else site_labels(cases.rows, name)[cases.positions]
 
-    def frequencies(self, cases: Cases) -> np.ndarray:
+    def frequencies(self, cases: SiteRows) -> np.ndarray:
         """Return how many people each row stands for: its weight, or 1."""
         if (weights := self.formula.weights) is None:
             return np.ones(len(cases.positions), int)
@@ -125,7 +125,7 @@ class Design(Record):
             )
         return counts.astype(int)
 
-    def repeated(self, cases: Cases) -> Cases:
+    def repeated(self, cases: SiteRows) -> SiteRows:
         """Return the cases with each row repeated as often as its weight says."""
         if self.weights is None:
             return cases
@@ -134,13 +134,13 @@ class Design(Record):
     def keeps_case(self, expression: Expression) -> bool:
         return bool(expression.columns & set(self.reading.get("keeps_case", ())))
 
-    def is_complete(self, cases: Cases, columns: list[str]) -> np.ndarray:
+    def is_complete(self, cases: SiteRows, columns: list[str]) -> np.ndarray:
         present = np.ones(len(cases.positions), bool)
         for values in (self.column(cases, name) for name in columns):
             present &= values != "" if values.dtype == object else ~np.isnan(values)
         return present
 
-    def values(self, cases: Cases, expression: Expression, part: Any = None) -> np.ndarray:
+    def values(self, cases: SiteRows, expression: Expression, part: Any = None) -> np.ndarray:
         """Evaluate an expression, or a `part` of it, on the rows: floats, or labels as objects."""
         read, keeps_case = partial(self.column, cases), self.keeps_case(expression)
         values = expression.values(read, self.moments, part, keeps_case)
@@ -158,7 +158,7 @@ class Design(Record):
             return labels
         return as_labels(values) if expression.is_factor and part is None else values
 
-    def codes(self, cases: Cases, expression: Expression, levels: dict[str, str]) -> np.ndarray:
+    def codes(self, cases: SiteRows, expression: Expression, levels: dict[str, str]) -> np.ndarray:
         """Return each row's index in `levels`. Refuse a label that is not among them."""
         values = self.values(cases, expression)
         labels = values if values.dtype == object else as_labels(values)
@@ -169,11 +169,11 @@ class Design(Record):
             raise cases.rows.error(cases.positions[unseen][0], expression.label, cause)
         return codes
 
-    def offsets(self, cases: Cases) -> np.ndarray:
+    def offsets(self, cases: SiteRows) -> np.ndarray:
         parts = (self.values(cases, offset) for offset in self.formula.offsets)
         return sum(parts, np.zeros(len(cases.positions)))
 
-    def stratum_of(self, cases: Cases) -> np.ndarray:
+    def stratum_of(self, cases: SiteRows) -> np.ndarray:
         """Return each row's stratum, as an index among all combinations of the `strata`."""
         places = np.zeros(len(cases.positions), int)
         for stratum in self.strata:
@@ -181,20 +181,20 @@ class Design(Record):
             places = places * len(levels) + self.codes(cases, stratum, levels)
         return places
 
-    def standardised(self, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+    def standardised(self, cases: SiteRows) -> tuple[np.ndarray, np.ndarray]:
         """Return the standardised columns of the fixed effects, and those of the random effects."""
         fixed = (self.matrix(cases)[1] - self.centres) / self.scales
         random = self.effect_matrix(cases)[1] - (self.effect_centres or 0)
         return fixed, random / (self.effect_scales or 1)
 
-    def effect_matrix(self, cases: Cases) -> tuple[list[list[str]], np.ndarray, list[list[int]]]:
+    def effect_matrix(self, cases: SiteRows) -> tuple[list[list[str]], np.ndarray, list[list[int]]]:
         """Return the same as `matrix` for the random effects, with names listed by term."""
         parts = [self.matrix(cases, effects.terms) for effects in self.formula.effects]
         columns = np.hstack([np.zeros((len(cases.positions), 0)), *(part[1] for part in parts)])
         return [part[0] for part in parts], columns, [term for part in parts for term in part[2]]
 
     def matrix(
-        self, cases: Cases, terms: Terms | None = None
+        self, cases: SiteRows, terms: Terms | None = None
     ) -> tuple[list[str], np.ndarray, list[list[int]]]:
         """Return the columns' names, their values in the user's units, and the factors of each.
 

@@ -7,7 +7,6 @@ import pandas as pd
 import torch
 
 from fedlangevin.data.dataset import digest
-from fedlangevin.data.tables.sources import Cases
 from fedlangevin.federation.sums import Added, Moments
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.regression import characteristics, judging, margins, outcomes
@@ -15,6 +14,7 @@ from fedlangevin.regression.block import Block
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.families import family_of
 from fedlangevin.regression.study import joined_study
+from fedlangevin.tables.sources import SiteRows
 
 
 class Opened(NamedTuple):
@@ -45,7 +45,7 @@ def design_sums(site: Site, design: Design) -> dict[str, Any]:
     block = Block._make(map(np.concatenate, zip(*(_block(design, t) for t in tables), strict=True)))
     order = np.lexsort([*block.groups.T[::-1], block.owners])
     block, counts = block.where(order), np.concatenate(list(map(design.frequencies, tables)))[order]
-    with site.judging() as policy:
+    with site.policy_check() as policy:
         for cases in tables:
             judging.check_parts(policy, design, cases)
         for own in np.unique(block.owners) if site.objection is None else ():
@@ -70,7 +70,7 @@ def design_sums(site: Site, design: Design) -> dict[str, Any]:
     }
 
 
-def _block(design: Design, cases: Cases) -> Block:
+def _block(design: Design, cases: SiteRows) -> Block:
     """Return one table's rows as a block, in their original order."""
     owners = pd.Index(list(design.sites), dtype=object).get_indexer(cases.sites)
     groups = [design.stratum_of(cases)] if design.formula.strata else []

@@ -28,7 +28,7 @@ class Covariance:
             self.groups += [effects.group] * len(names)
         self.count = len(self.names)
         self.levels = [1 + formula.groupings.index(group) for group in self.groups]
-        """The level of each effect's groups, as a `Piece` counts levels."""
+        """The level of each effect's groups, as a `RowChunk` counts levels."""
         self.of_sites = self.groups.count((design.site,))
         """The number of effects that belong to whole sites. They come first."""
         self.pairs = [pair for block in self.blocks for pair in combinations(block, 2)]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.federation.tasks import EACH, SUM, Site, task
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.design import CURVES, Design
 from fedlangevin.regression.families.cox import Cox
 from fedlangevin.regression.potential import RegressionPotential
@@ -107,13 +107,13 @@ def trends_in_time(site: Site, x: Tensor) -> Tensor:
         block = block._replace(groups=block.owners[:, None])
     cox, grid = Cox(coordinates.design), coordinates.design.knots[CURVES]
 
-    def weighted(piece: Piece, weights: Tensor, points: Tensor) -> Tensor:
+    def weighted(piece: RowChunk, weights: Tensor, points: Tensor) -> Tensor:
         eta = coordinates.predictor(piece.matrix, piece.offsets, points)
         return weights @ cox.by_event(piece, eta)
 
     x, total = x[: coordinates.features].to(device), []
     for rows in map(block.where, block.cuts()):
-        piece = Piece.of(rows, 0, device)._replace(own=cox.prepared(rows, device))
+        piece = RowChunk.of(rows, 0, device)._replace(own=cox.prepared(rows, device))
         ranks = np.interp(piece.own.times.cpu().numpy(), grid, np.linspace(-1, 1, len(grid)))
         terms = [partial(weighted, piece, x.new_tensor(ranks**power)) for power in range(3)]
         total.append(torch.stack([derivatives_of([(len(piece.y), term)], x) for term in terms]))

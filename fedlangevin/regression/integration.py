@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedlangevin.regression.block import Piece
+from fedlangevin.regression.block import RowChunk
 from fedlangevin.regression.families import Family
 
 _MODE_STEPS, _BOLD_STEPS, _METROPOLIS_STEPS = 60, 8, 8
@@ -47,7 +47,7 @@ class Integral:
     def __init__(
         self,
         family: Family,
-        piece: Piece,
+        piece: RowChunk,
         eta: Tensor,
         extras: Tensor,
         loadings: list[Tensor],

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.tables.sources import Cases
-from fedlangevin.federation import disclosure
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.regression import outcomes
 from fedlangevin.regression.block import Block
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.families import family_of
+from fedlangevin.tables import disclosure
+from fedlangevin.tables.sources import SiteRows
 
 
-def check_expressions(policy: SitePolicy, design: Design, cases: Cases, family: str | None) -> None:
+def check_expressions(
+    policy: SitePolicy, design: Design, cases: SiteRows, family: str | None
+) -> None:
     """Check each expression against the policy, before its levels or its moments are sent."""
     formula, groups = design.formula, cases.rows_by_site().values()
     for expression in formula.expressions:
@@ -36,7 +38,7 @@ def check_expressions(policy: SitePolicy, design: Design, cases: Cases, family: 
                     disclosure.check_column(policy, expression.label, values[rows])
 
 
-def check_parts(policy: SitePolicy, design: Design, cases: Cases) -> None:
+def check_parts(policy: SitePolicy, design: Design, cases: SiteRows) -> None:
     """Check each condition and summand inside the formula's expressions against the policy.
 
     A tiny multiple of one row's value, added to whole numbers, would show in their sum's decimals.

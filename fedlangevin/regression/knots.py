@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fedlangevin.errors import InputError
-from fedlangevin.federation.disclosure import check_column
 from fedlangevin.federation.sums import Added, total
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
@@ -14,6 +13,7 @@ from fedlangevin.regression import outcomes
 from fedlangevin.regression.bases import ENDS, orthogonal_polynomials
 from fedlangevin.regression.design import BASELINE, CURVES, Design
 from fedlangevin.regression.study import joined_study
+from fedlangevin.tables.disclosure import check_column
 
 _EVENTS_A_KNOT, _MOST_KNOTS = 25, 5
 _EVENTS_A_STEP, _MOST_STEPS = 4, 30
@@ -113,7 +113,7 @@ def count_for_knots(site: Site, design: Design, trials: dict[str, np.ndarray]) -
         if term.basis and term.basis.kind == "poly":
             mean, std = design.moments[term.key(term.fitted[0])]
             powers = np.vander((values - mean) / (std or 1), 2 * term.basis.degree + 1, True)
-            with site.judging() as policy:
+            with site.policy_check() as policy:
                 check_column(policy, term.label, powers[:, term.basis.degree])
             answer[f"powers of {term.text}"] = Added(powers.sum(0))
     if design.formula.times:

@@ -7,16 +7,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fedlangevin.data.tables.sheet import canonical
-from fedlangevin.data.tables.sources import Cases
 from fedlangevin.errors import InputError
-from fedlangevin.federation.disclosure import check_column
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.randomness import generator
 from fedlangevin.regression.coordinates import Coordinates
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.formula import columns_of
 from fedlangevin.regression.integration import normal_rule
+from fedlangevin.tables.disclosure import check_column
+from fedlangevin.tables.sheet import canonical
+from fedlangevin.tables.sources import SiteRows
 
 MOST_CHANGES = 60
 _ROWS_IN_ALL, _ROWS_A_SITE = 30_000, 500
@@ -37,7 +37,7 @@ class Change(NamedTuple):
 class Population(NamedTuple):
     """The predictors of this process's rows. Those of a large site are a random sample."""
 
-    cases: Cases
+    cases: SiteRows
     weights: np.ndarray
 
 
@@ -66,7 +66,7 @@ def changes(design: Design) -> list[Change]:
     return [] if design.formula.times or len(found) > MOST_CHANGES else found
 
 
-def population(design: Design, tables: list[Cases]) -> Population:
+def population(design: Design, tables: list[SiteRows]) -> Population:
     """Return the rows to average over, with weights that make up for sampling large sites."""
     sites = np.concatenate([cases.sites for cases in tables])
     most, chosen, weights = max(_ROWS_A_SITE, _ROWS_IN_ALL // len(design.sites)), [], []
@@ -78,7 +78,7 @@ def population(design: Design, tables: list[Cases]) -> Population:
         name: np.concatenate([design.column(cases, name) for cases in tables])[rows]
         for name in columns_of(design.formula.predictors)
     }
-    cases = Cases(tables[0].rows, np.zeros(len(rows), int), sites[rows], columns)
+    cases = SiteRows(tables[0].rows, np.zeros(len(rows), int), sites[rows], columns)
     return Population(cases, np.concatenate(weights))
 
 
@@ -121,7 +121,7 @@ def marginal_sums(site: Site, x: Tensor) -> Tensor:
 
 
 def _summed(
-    coordinates: Coordinates, cases: Cases, weights: np.ndarray, x: Tensor
+    coordinates: Coordinates, cases: SiteRows, weights: np.ndarray, x: Tensor
 ) -> tuple[np.ndarray, Tensor]:
     """Return the rows' columns, and the sum of their predictions averaged over random effects."""
     design, family, extras = coordinates.design, coordinates.family, coordinates.extras(x)

@@ -4,12 +4,12 @@ import logging
 
 import numpy as np
 
-from fedlangevin.data.tables.cells import parse
-from fedlangevin.data.tables.rows import as_labels
-from fedlangevin.data.tables.sources import Cases
 from fedlangevin.errors import InputError
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.families import FAMILIES
+from fedlangevin.tables.cells import parse
+from fedlangevin.tables.rows import as_labels
+from fedlangevin.tables.sources import SiteRows
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +112,7 @@ def _choose_survival(design: Design, asked: str | None, has_many: bool) -> None:
         )
 
 
-def times_of(design: Design, cases: Cases) -> np.ndarray:
+def times_of(design: Design, cases: SiteRows) -> np.ndarray:
     """Return each row's start and end time, or no columns if the outcome is not survival."""
     if not (named := design.formula.times):
         return np.zeros((len(cases.positions), 0))
@@ -129,7 +129,7 @@ def times_of(design: Design, cases: Cases) -> np.ndarray:
     return np.column_stack(times)
 
 
-def read(design: Design, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+def read(design: Design, cases: SiteRows) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's outcome and its number of trials. Refuse an invalid count."""
     formula, trials = design.formula, np.ones(len(cases.positions))
     if design.classes:

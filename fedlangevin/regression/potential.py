@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fedlangevin.errors import InputError
 from fedlangevin.potentials.base import Estimate, FlatPrior, Potential
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.coordinates import Coordinates
 from fedlangevin.regression.families.base import AtRows
 from fedlangevin.regression.integration import Integral, usual_nodes
@@ -40,7 +40,7 @@ class RegressionPotential(Potential):
         self.nodes = usual_nodes(self.family, self.covariance.levels)
         block, self.pieces = self.family.compressed(block) if self.local else block, []
         for rows in map(block.where, block.cuts() if self.local else ()):
-            piece = Piece.of(rows, self.local.start, device)
+            piece = RowChunk.of(rows, self.local.start, device)
             self.pieces.append(piece._replace(own=self.family.prepared(rows, device)))
 
     def terms(self) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
@@ -78,7 +78,7 @@ class RegressionPotential(Potential):
     def pooled(self, blocks: Sequence[list[Tensor]] = ()) -> Potential:
         raise InputError("A regression over sites is never pooled: use a federated sampler.")
 
-    def log_likelihood(self, piece: Piece, x: Tensor, more_nodes: int = 0) -> Tensor:
+    def log_likelihood(self, piece: RowChunk, x: Tensor, more_nodes: int = 0) -> Tensor:
         """Return each site's log-likelihood on this piece, as `[sites, points]`.
 
         `x` is `[points, d]`, or `[sites, points, d]` if each site has its own points.
@@ -91,13 +91,13 @@ class RegressionPotential(Potential):
             total = self.family.log_likelihood(piece, at_rows.eta, at_rows.extras)
         return total if at_rows.rest is None else total + piece.summed(at_rows.rest)
 
-    def draw_effects(self, piece: Piece, x: Tensor, random: Callable[..., Tensor]) -> Tensor:
+    def draw_effects(self, piece: RowChunk, x: Tensor, random: Callable[..., Tensor]) -> Tensor:
         """Draw the sites' own effects of the standardised columns, `[sites, points, effects]`."""
         count = self.covariance.of_sites
         z = self._integral(piece, self._at_rows(piece, x), x)[0].draw(count, self.nodes, random)
         return (self.coordinates.root(x)[:, :count, :count] @ z[..., None])[..., 0]
 
-    def _loss(self, piece: Piece, x: Tensor) -> Tensor:
+    def _loss(self, piece: RowChunk, x: Tensor) -> Tensor:
         if not piece.groups[1:]:  # Without groups, the rows' sites do not matter to the total.
             piece = piece._replace(counts=[1])
         return -self.log_likelihood(piece, x).sum(0)
@@ -106,13 +106,13 @@ class RegressionPotential(Potential):
         """Return U^0, made infinite where the root of a spread is not positive."""
         return self._prior(x) + torch.where(self.coordinates.is_mirrored(x), torch.inf, 0)
 
-    def _at_rows(self, piece: Piece, x: Tensor) -> AtRows:
+    def _at_rows(self, piece: RowChunk, x: Tensor) -> AtRows:
         of_rows = x[piece.groups[0]] if x.ndim == 3 else x
         eta = self.coordinates.predictor(piece.matrix, piece.offsets, of_rows)
         extras = self.coordinates.extras(of_rows if x.ndim == 3 else x[None])
         return self.family.at_rows(piece, eta, extras)
 
-    def _integral(self, piece: Piece, at_rows: AtRows, x: Tensor) -> tuple[Integral, Tensor]:
+    def _integral(self, piece: RowChunk, at_rows: AtRows, x: Tensor) -> tuple[Integral, Tensor]:
         """Return the random effects' integral, and each site's log-likelihood outside it."""
         eta, outside = at_rows.eta, at_rows.eta.new_zeros(())
         if self.family.is_log_linear and piece.effects is None:

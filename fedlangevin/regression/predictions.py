@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fedlangevin.data.tables.sources import Cases
 from fedlangevin.randomness import generator
 from fedlangevin.records import Tensors
 from fedlangevin.regression import hazards
 from fedlangevin.regression.coordinates import Coordinates
 from fedlangevin.regression.design import CURVES
+from fedlangevin.tables.sources import SiteRows
 
 _CHUNK_ROWS = 512
 
@@ -34,7 +34,7 @@ class Predictor:
     effects: Tensor | None
     """The sites' own random effects, `[sites, draws, effects]`, or None if they are not known."""
 
-    def predictor(self, cases: Cases, x: Tensor | None = None) -> Iterator[Tensor]:
+    def predictor(self, cases: SiteRows, x: Tensor | None = None) -> Iterator[Tensor]:
         """Yield η for each row and draw, in chunks of rows. Unknown random effects are drawn."""
         design, x = self.coordinates.design, self.x if x is None else x
         known = [] if self.effects is None else list(design.sites)
@@ -43,7 +43,7 @@ class Predictor:
         chunks = (torch.from_numpy(column).split(_CHUNK_ROWS) for column in columns)
         return (self._chunk(x, *chunk) for chunk in zip(*chunks, strict=True))
 
-    def summaries(self, cases: Cases) -> dict[str, Tensor]:
+    def summaries(self, cases: SiteRows) -> dict[str, Tensor]:
         """Return each row's predictive summaries by name, such as its mean or its probabilities.
 
         For survival, the mean is the hazard ratio against a row at the columns' means.
@@ -53,7 +53,7 @@ class Predictor:
         chunks = list(map(self._summaries, self.predictor(cases, x)))
         return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
-    def survival(self, cases: Cases, times: np.ndarray, summaries: Tensors) -> Tensor:
+    def survival(self, cases: SiteRows, times: np.ndarray, summaries: Tensors) -> Tensor:
         """Return survival probabilities `[rows, times, draws]`, with NaN beyond the follow-up."""
         coordinates, design = self.coordinates, self.coordinates.design
         if design.formula.strata:
@@ -67,7 +67,7 @@ class Predictor:
         curves[:, torch.from_numpy(times > design.knots[CURVES][-1])] = torch.nan
         return curves
 
-    def _own_baselines(self, cases: Cases, times: np.ndarray, tables: Tensor) -> Tensor:
+    def _own_baselines(self, cases: SiteRows, times: np.ndarray, tables: Tensor) -> Tensor:
         """Return the cumulative baseline hazard of each row's site and stratum.
 
         Each interval's rate is drawn from its gamma posterior, given the draw.

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.tables.rows import Reading
-from fedlangevin.data.tables.sheet import canonical
-from fedlangevin.data.tables.sources import Cases, by_site, open_tables, site_labels
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import DisagreementError, InputError
-from fedlangevin.federation.columns import judge_named
 from fedlangevin.federation.sums import Moments
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.regression import formula as formulas
 from fedlangevin.regression import judging, outcomes
 from fedlangevin.regression.design import CURVES, Design
 from fedlangevin.regression.expressions import Expression
-from fedlangevin.settings import Record
+from fedlangevin.tables.columns import judge_named
+from fedlangevin.tables.rows import Reading
+from fedlangevin.tables.sheet import canonical
+from fedlangevin.tables.sources import SiteRows, by_site, open_tables, site_labels
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def open_study(site: Site, column: str, may_be_groups: bool) -> list[dict[str, A
         if has_groups := may_be_groups and len(written) > 1:
             cases, written = by_site(rows, name, None)
         judge_named(site, rows, [name for name in used if name != column])
-        with site.judging() as policy:
+        with site.policy_check() as policy:
             sizes = Counter(cases.sites)
             policy.check_columns(inner)
             if has_column and not is_pooled:  # Its sites' names would leave with it.
@@ -120,7 +120,7 @@ def count_levels(site: Site, design: Design) -> dict[str, Any]:
     if formula.times:
         ends = [outcomes.times_of(design, cases)[:, 1] for cases in people]
         moments[CURVES] = Moments.of(np.concatenate([[], *ends])[:, None])
-    with site.judging() as policy:
+    with site.policy_check() as policy:
         for cases in parts:
             policy.check_rows(Counter(cases.sites).values())
             judging.check_expressions(policy, design, cases, family)
@@ -148,7 +148,7 @@ def joined_study(site: Site, design: Design) -> Study:
     return study
 
 
-def _labels(design: Design, cases: Cases, expression: Expression, family: str | None) -> Any:
+def _labels(design: Design, cases: SiteRows, expression: Expression, family: str | None) -> Any:
     """Return each label's spelling and the labels' declared order, or None for numbers."""
     values: Any = design.values(cases, expression)
     if values.dtype != object and expression is design.formula.response:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from fedlangevin.config.settings import Record
 from fedlangevin.regression.study import Study
+from fedlangevin.regression.target import RegressionTarget
 from fedlangevin.runs.network_target import NetworkTarget
-from fedlangevin.runs.regression_target import RegressionTarget
 from fedlangevin.runs.site_files import SiteFiles
 from fedlangevin.runs.spec import RunSpec
-from fedlangevin.settings import Record
 
 _FORMER: dict[str, Callable[..., Any]] = {
     "Assignment": lambda recipe, **same: RunSpec(target=recipe, **same),

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
+from fedlangevin.config.settings import PATHS, flatten
 from fedlangevin.report.style import rank_of, title_of
-from fedlangevin.settings import PATHS, flatten
 
 _INCIDENTAL = {
     "seed",

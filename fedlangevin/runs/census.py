@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import Divided
-from fedlangevin.data.tables.encoding import TableEncoding
+from fedlangevin.data.dataset import FederatedDataset
 from fedlangevin.errors import DisagreementError
-from fedlangevin.federation import disclosure
 from fedlangevin.federation.tasks import EACH, FACTS, Site, task
+from fedlangevin.tables import disclosure
+from fedlangevin.tables.encoding import TableEncoding
 
 
-def judge_examples(site: Site, data: Divided) -> None:
+def judge_examples(site: Site, data: FederatedDataset) -> None:
     """Refuse examples that break the site's policy.
 
     Without a policy, a table of named sites, whose rows are people, is checked against the default
@@ -19,7 +19,7 @@ def judge_examples(site: Site, data: Divided) -> None:
     clients, encoding = data.clients, data.encoding
     if not clients.local or (site.policy is None and data.site_names is None):
         return
-    with site.judging() as policy:
+    with site.policy_check() as policy:
         policy.check_rows(clients.local_sizes)
         if not isinstance(encoding, TableEncoding):
             return

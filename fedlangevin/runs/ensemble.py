@@ -21,14 +21,14 @@ from fedlangevin.federation.tasks import task
 from fedlangevin.networks import validation
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.potentials.base import FlatPrior, Potential
-from fedlangevin.runs.loop import Watchers
+from fedlangevin.runs.loop import RunCallbacks
 from fedlangevin.runs.selection import climb
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.targets import Problem
 from fedlangevin.runs.warm_starts.methods import Context
 from fedlangevin.runs.warm_starts.training import PooledWarmStart
-from fedlangevin.samplers.sgd import SGD, Learners
+from fedlangevin.samplers.sgd import SGD, SGDState
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class _AdamW(SGD):
 
     decay: float = 0.0
 
-    def client_start(self, potential: Potential, x: Tensor) -> Learners:
+    def client_start(self, potential: Potential, x: Tensor) -> SGDState:
         state = super().client_start(potential, x)
         state.optimizer = torch.optim.AdamW([state.x], self.h, weight_decay=self.decay)
         return state
@@ -55,7 +55,7 @@ class _AdamW(SGD):
         return potential.reshuffled_batches(self.seed, self.chains, self.batch_size)
 
     @task()
-    def client_update(self, state: Learners, potential: Potential, steps: range) -> None:
+    def client_update(self, state: SGDState, potential: Potential, steps: range) -> None:
         training = self.training(state, potential)
         for k in steps:
             gradient, state.loss = training.estimate(state.x, state.batches(k))
@@ -87,7 +87,9 @@ def member_count(passes: float, examples: int, dimension: int) -> int:
     return min(max(1, round(passes / max(least, least_for_steps))), _MOST_MEMBERS)
 
 
-def scores(problem: Problem, passes: float, folder: RunFolder, stop: Watchers) -> dict[str, float]:
+def scores(
+    problem: Problem, passes: float, folder: RunFolder, stop: RunCallbacks
+) -> dict[str, float]:
     """Train, store and score an ensemble that goes through the data `passes` times in all."""
     pooled = problem.transport.pooled().site.potential
     assert isinstance(pooled, NetworkPotential)

@@ -9,9 +9,8 @@ from pathlib import Path
 import psutil
 import torch
 
-from fedlangevin.data.tables.encoding import TableEncoding
+from fedlangevin.deploy.fixed_point import LEAST_SITES
 from fedlangevin.errors import InputError
-from fedlangevin.federation.masking import LEAST_SITES
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
@@ -23,6 +22,7 @@ from fedlangevin.runs.spec import RunSpec
 from fedlangevin.samplers import FALD, FSGLD, FedSGHMC, Sampler
 from fedlangevin.samplers.private_fald import PrivateFALD
 from fedlangevin.samplers.runtime.stepwise import is_stepwise, runs_on_ranks
+from fedlangevin.tables.encoding import TableEncoding
 
 
 def check_ranks(spec: RunSpec, ranks: int) -> None:

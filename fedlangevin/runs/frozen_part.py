@@ -12,7 +12,7 @@ from fedlangevin.data.dataset import Examples, digest
 from fedlangevin.errors import InputError
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.networks.batches import TensorSource
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.networks.tensors import named_as, shared_parameters
@@ -96,7 +96,7 @@ def load_fixed(site: Site, state: Tensors) -> None:
 
 
 @task(FACTS, "Only that it has worked", when="At each start", is_counted=False, when_private=True)
-def use_features(site: Site, computing: Computing) -> None:
+def use_features(site: Site, computing: EngineConfig) -> None:
     """Replace the site's inputs by the frozen layers' features, and its model by the rest."""
     potential = site.potential
     assert isinstance(potential, NetworkPotential)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from fedlangevin.config.settings import Length, flatten, values_of
 from fedlangevin.devices import repeatable
 from fedlangevin.errors import (
     DivergenceError,
@@ -23,7 +24,7 @@ from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs import ensemble, feasibility, resuming, selection, start
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
-from fedlangevin.runs.loop import Loop, Repeats, Watchers, stop_requests
+from fedlangevin.runs.loop import Loop, Repeats, RunCallbacks, stop_requests
 from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.storage.files import Checkpoint, read_tensors
@@ -33,7 +34,6 @@ from fedlangevin.samplers.adaptation.laplace import check_smooth
 from fedlangevin.samplers.runtime.base import Plan, Sampler
 from fedlangevin.samplers.runtime.chain import KEPT_AT_SITES, Chain, with_clients
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
-from fedlangevin.settings import Length, flatten, values_of
 from fedlangevin.theory.stationary import stationary_moments
 
 log = logging.getLogger(__name__)
@@ -75,9 +75,9 @@ class Job:
             self.config["chains"] = spec.chains or sampler.usual_chains(*sizes)
             self.config["run"] |= values_of(length.filled_in(sampler.burn_in_share))
 
-    def run(self, watchers: Watchers | None = None) -> dict[str, float]:
+    def run(self, watchers: RunCallbacks | None = None) -> dict[str, float]:
         """Carry out the run. Return its metrics on the server, and an empty dict on other ranks."""
-        self.watchers = watchers or Watchers()
+        self.watchers = watchers or RunCallbacks()
         with repeatable(self.transport.site.device):
             return self._run()
 
@@ -209,7 +209,7 @@ class Job:
             raise InputError("This run's sites hold their own part of it: resume it deployed.")
         return with_clients((tensors, numbers), by_site, self.transport.side_by_side)
 
-    def _sample(self, starts: start.Starts, stop: Watchers) -> dict[str, float]:
+    def _sample(self, starts: start.Starts, stop: RunCallbacks) -> dict[str, float]:
         plan, transport = (
             replace(self.problem.plan, statistics=starts.statistics, whitening=starts.whitening),
             self.transport,

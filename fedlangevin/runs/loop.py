@@ -21,7 +21,7 @@ Callback = Callable[[int, dict[str, float]], object]
 
 
 @dataclass
-class Watchers:
+class RunCallbacks:
     """What follows a run: the progress bar, and the callbacks and signals that can stop it."""
 
     callbacks: Sequence[Callback] = ()
@@ -42,7 +42,7 @@ class Watchers:
 
 
 @contextmanager
-def stop_requests(request: Watchers) -> Iterator[Watchers]:
+def stop_requests(request: RunCallbacks) -> Iterator[RunCallbacks]:
     """Note SIGINT and SIGTERM in `request`, so that the run can stop after a checkpoint.
 
     A second Ctrl-C stops at once, which leaves the last periodic checkpoint.
@@ -72,7 +72,7 @@ _SECONDS_BETWEEN_SIGNAL_CHECKS = 0.25
 
 class Loop:
     def __init__(
-        self, chain: Chain, stop: Watchers, label: str, step_setting: str, quiet: bool = False
+        self, chain: Chain, stop: RunCallbacks, label: str, step_setting: str, quiet: bool = False
     ) -> None:
         self.chain, self.stop = chain, stop
         self.label, self.step_setting, self._quiet = label, step_setting, quiet

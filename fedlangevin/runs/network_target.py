@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.config.settings import values_of
 from fedlangevin.data.dataset import digest, unless_small
 from fedlangevin.data.trees import fields_of
 from fedlangevin.errors import InputError
@@ -19,9 +20,9 @@ from fedlangevin.models import specification
 from fedlangevin.models.networks import Linear, Logistic
 from fedlangevin.models.specification import DescribedModule
 from fedlangevin.networks import likelihoods, raw_targets
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods.categorical import Classifier
-from fedlangevin.networks.likelihoods.distributions import DistributedClassifier
+from fedlangevin.networks.likelihoods.distributions import DistributionClassifier
 from fedlangevin.networks.likelihoods.links import count_classes
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
@@ -38,7 +39,6 @@ from fedlangevin.runs.site_files import SiteFiles
 from fedlangevin.runs.targets import Problem, Target
 from fedlangevin.runs.trial import try_whole_path
 from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.settings import values_of
 
 log = logging.getLogger(__name__)
 
@@ -46,11 +46,11 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, kw_only=True)
 class NetworkTarget(Target):
     data: Any
-    """The `Divided` examples; or `SiteFiles`, from which `opened` reads them."""
+    """The `FederatedDataset` examples; or `SiteFiles`, from which `opened` reads them."""
     model: Callable[[], nn.Module] | dict[str, Any] | DescribedModule
     """What builds each chain's module: a function, a config's section, or a description."""
     likelihood: Any
-    computing: Computing
+    computing: EngineConfig
     reference: str | None = None
     server_files: dict[str, Any] = field(default_factory=dict)
     """The server's own `test` and `validation` data, beside the sites' files."""
@@ -61,8 +61,8 @@ class NetworkTarget(Target):
         if isinstance(self.likelihood, dict):
             vars(self)["likelihood"] = likelihoods.from_json(self.likelihood)
 
-    def travelling(self) -> dict[str, Any]:
-        return super().travelling() | {"server_files": {}, "likelihood": self.likelihood.to_json()}
+    def to_wire(self) -> dict[str, Any]:
+        return super().to_wire() | {"server_files": {}, "likelihood": self.likelihood.to_json()}
 
     def agree(self, clients: Transport, record: dict[str, Any] | None) -> tuple[Any, list[str]]:
         if not isinstance(self.data, SiteFiles):
@@ -206,7 +206,7 @@ class NetworkTarget(Target):
                 raise InputError("The targets are text: use a likelihood that classifies.")
             return None
         count = count_classes(network.probe_outputs)
-        if isinstance(network.likelihood, DistributedClassifier):
+        if isinstance(network.likelihood, DistributionClassifier):
             count = network.likelihood.log_probabilities(network.probe_outputs).shape[1]
         if self.data.classes is not None and count != len(self.data.classes):
             raise InputError(

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fedlangevin.config.settings import flatten
 from fedlangevin.errors import InputError
 from fedlangevin.federation.tasks import EACH, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.randomness import Stream, derive, seeded_globally
 from fedlangevin.runs.identity import has_comparable_layers
-from fedlangevin.settings import flatten
 
 _FREE = {
     "run.iterations",

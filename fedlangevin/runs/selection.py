@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Length
 from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import DivergenceError, InputError
 from fedlangevin.federation.tasks import SUM, Site, task
@@ -19,7 +20,6 @@ from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.warm_starts.methods import Context
 from fedlangevin.samplers.runtime.chain import Chain
-from fedlangevin.settings import Length
 
 log = logging.getLogger(__name__)
 

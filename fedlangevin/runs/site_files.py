@@ -5,18 +5,18 @@ from typing import Any
 
 import torch
 
+from fedlangevin.config.settings import Record
 from fedlangevin.data import arrays
-from fedlangevin.data.dataset import Clients, Divided, Examples
+from fedlangevin.data.dataset import Clients, Examples, FederatedDataset
 from fedlangevin.data.encoding import Encoding, as_tensor
 from fedlangevin.data.files import read_npz
 from fedlangevin.data.new_inputs import encoding_from_json
-from fedlangevin.data.tables.sheet import canonical
 from fedlangevin.errors import DisagreementError
-from fedlangevin.federation import feature_tasks, features
-from fedlangevin.federation.columns import agree_on_columns
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.settings import Record
+from fedlangevin.tables import feature_tasks, features
+from fedlangevin.tables.columns import agree_on_columns
+from fedlangevin.tables.sheet import canonical
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class SiteFiles(Record):
         feature_tasks.judge_columns(clients.site, self.tables, survey)
         return f"{rows} rows have a target. The other columns: {columns}.", rows
 
-    def divided(self, site: Site, agreed: dict[str, Any]) -> Divided:
+    def divided(self, site: Site, agreed: dict[str, Any]) -> FederatedDataset:
         """Return this site's clients' data, encoded as agreed.
 
         A deployed server has no clients, and gets a blank example on which to try the model.
@@ -98,10 +98,10 @@ class SiteFiles(Record):
             ]:
                 held_out = dict.fromkeys(held_out, Examples.joined(each))
         names = None if self.tables is None else list(map(canonical, site.files))
-        data = Divided(clients, held_out, encoding, classes, names)
+        data = FederatedDataset(clients, held_out, encoding, classes, names)
         return data.augmented() if self.augment else data
 
-    def of_server(self, files: dict[str, Any], data: Divided) -> dict[str, Examples]:
+    def of_server(self, files: dict[str, Any], data: FederatedDataset) -> dict[str, Examples]:
         """Read the server's own held-out files, with the clients' encoding."""
         return {
             name: self._read(read_npz(file), "", file, data.encoding, data.classes)

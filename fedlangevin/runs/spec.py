@@ -7,16 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from fedlangevin.data.dataset import digest
-from fedlangevin.data.encoding import as_tensor
-from fedlangevin.errors import InputError
-from fedlangevin.federation.policy import SitePolicy
-from fedlangevin.runs.targets import Target
-from fedlangevin.runs.warm_starts.methods import WarmStart
-from fedlangevin.samplers import LangevinSampler, Sampler
-from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.samplers.runtime.chain import Chain
-from fedlangevin.settings import (
+from fedlangevin.config import declarations
+from fedlangevin.config.settings import (
     COUNT,
     DEVICE,
     FLAG,
@@ -27,6 +19,15 @@ from fedlangevin.settings import (
     values_of,
     whole_from,
 )
+from fedlangevin.data.dataset import digest
+from fedlangevin.data.encoding import as_tensor
+from fedlangevin.errors import InputError
+from fedlangevin.federation.policy import SitePolicy
+from fedlangevin.runs.targets import Target
+from fedlangevin.runs.warm_starts.methods import WarmStart
+from fedlangevin.samplers import LangevinSampler, Sampler
+from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.chain import Chain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,8 +142,10 @@ def _named(section: dict[str, Any]) -> dict[str, Any]:
 
 def name_of(sampler: Sampler) -> str:
     """Return a sampler's name: its command-line name if it is built in, or else its class's."""
-    package, _, file = type(sampler).__module__.rpartition(".")
-    return file if package == "fedlangevin.samplers" else type(sampler).__name__
+    kind = type(sampler)
+    built_in = declarations.by_choice()["sampler"].items()
+    names = {(known.module, known.name): name for name, known in built_in}
+    return names.get((kind.__module__, kind.__name__), kind.__name__)
 
 
 def _stand_in(value: Any) -> Any:

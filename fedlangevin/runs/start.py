@@ -13,7 +13,7 @@ from fedlangevin.potentials.whitening import Whitening
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs import frozen_part, identity, resuming, selection
 from fedlangevin.runs.evaluation.traces import Trace
-from fedlangevin.runs.loop import Watchers
+from fedlangevin.runs.loop import RunCallbacks
 from fedlangevin.runs.resuming import behaviour
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.storage.files import Checkpoint
@@ -32,7 +32,7 @@ class Starts:
     whitening: Whitening | None
 
 
-def make(spec: RunSpec, problem: Problem, folder: RunFolder, stop: Watchers) -> Starts:
+def make(spec: RunSpec, problem: Problem, folder: RunFolder, stop: RunCallbacks) -> Starts:
     """Choose the `auto` settings, run each chain's warm start, and store the starts."""
     scratch, transport = folder.path / "warm_start_in_progress", problem.transport
     context, total, warm_start = Context(problem, scratch, stop), Traffic(), spec.warm_start

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import digest
 from fedlangevin.devices import require_float64
 from fedlangevin.federation.tasks import FACTS, Site, task
@@ -20,7 +21,6 @@ from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
 from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.settings import Record
 
 log = logging.getLogger(__name__)
 
@@ -66,8 +66,8 @@ class Target(Record, ABC):
     files: dict[str, Any] = field(default_factory=dict)
     """Each client's file or table, if the sites read their own. It is never sent to a site."""
 
-    def travelling(self) -> dict[str, Any]:
-        return super().travelling() | {"files": {}}
+    def to_wire(self) -> dict[str, Any]:
+        return super().to_wire() | {"files": {}}
 
     def agree(self, clients: Transport, record: dict[str, Any] | None) -> tuple[Any, list[str]]:
         """Have the sites settle how to encode their files; return that, and notes for the user.

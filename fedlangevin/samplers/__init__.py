@@ -6,7 +6,7 @@ from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.fed_sghmc import FedSGHMC
 from fedlangevin.samplers.fsgld import FSGLD
 from fedlangevin.samplers.hmc import HMC
-from fedlangevin.samplers.kronecker_sghmc import KroneckerSGHMC
+from fedlangevin.samplers.kronecker.sghmc import KroneckerSGHMC
 from fedlangevin.samplers.lsd import LSD
 from fedlangevin.samplers.private_fald import PrivateFALD
 from fedlangevin.samplers.psgld import PSGLD

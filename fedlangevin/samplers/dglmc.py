@@ -6,13 +6,13 @@ from functools import cached_property
 
 from torch import Tensor
 
+from fedlangevin.config.settings import AUTO, POSITIVE, setting
 from fedlangevin.federation.tasks import task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.optim import Langevin
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.base import LangevinSampler, MiniBatched
 from fedlangevin.samplers.runtime.federated import LocalChains, Periodic, ServerState
-from fedlangevin.settings import AUTO, POSITIVE, setting
 
 
 @dataclass(kw_only=True)

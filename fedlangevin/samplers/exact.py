@@ -34,7 +34,7 @@ _LEARNABLE = 50
 
 
 @dataclass(kw_only=True)
-class Supply(ServerState):
+class ExactState(ServerState):
     """The server's state, which supplies the draws. All but x is in float64 on the host."""
 
     x: Tensor
@@ -70,10 +70,10 @@ class Exact(FederatedSampler):
     def usual_iterations(self, dimension: int) -> int:
         return 3000
 
-    def server_start(self, x: Tensor) -> Supply:
-        return Supply(statistics=self.plan.statistics, x=x)
+    def server_start(self, x: Tensor) -> ExactState:
+        return ExactState(statistics=self.plan.statistics, x=x)
 
-    def server_prepare(self, state: Supply, clients: Transport, x: Tensor) -> None:
+    def server_prepare(self, state: ExactState, clients: Transport, x: Tensor) -> None:
         proposal, shares = Proposal.about(*laplace(clients, x[0, 0])), [0.0]
         trials = []
         for trial in range(_MOST_TRIALS):
@@ -108,7 +108,7 @@ class Exact(FederatedSampler):
         state.points, state.leap = walkers.x, walkers.leap
         state.proposal = Proposal.about(walkers.x.mean(0), walkers.root)
 
-    def server_update(self, state: Supply, clients: Transport, steps: range) -> Tensor:
+    def server_update(self, state: ExactState, clients: Transport, steps: range) -> Tensor:
         index, place = divmod(steps[-1], self.block_length)
         if place == 0:
             fill = self.server_metropolis if state.leap is None else self.server_walk
@@ -165,10 +165,10 @@ class Exact(FederatedSampler):
     def potential_at(self, state: Any, iteration: int) -> Tensor:
         return state.block[:, iteration % self.block_length, -1].cpu()
 
-    def curves(self, state: Supply, iteration: int) -> dict[str, float]:
+    def curves(self, state: ExactState, iteration: int) -> dict[str, float]:
         return {}
 
-    def results(self, state: Supply) -> dict[str, float]:
+    def results(self, state: ExactState) -> dict[str, float]:
         return {"pareto_k": state.pareto_k, "used_hmc": int(state.leap is not None)}
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import PROBABILITY, SHARE, one_of, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.kernels.steps import Move
@@ -14,7 +15,6 @@ from fedlangevin.optim import Langevin
 from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.samplers.runtime.base import LangevinSampler, MiniBatched
 from fedlangevin.samplers.runtime.federated import FederatedSampler, LocalChains, ServerState
-from fedlangevin.settings import PROBABILITY, SHARE, one_of, setting
 
 
 @dataclass(kw_only=True, eq=False)

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import BITS, PROBABILITY, one_of, setting
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.differences import bits_for
-from fedlangevin.samplers.runtime.momentum import MomentumSampler, MovingChains, TuningCentre
-from fedlangevin.settings import BITS, PROBABILITY, one_of, setting
+from fedlangevin.samplers.runtime.momentum import (
+    MomentumClientState,
+    MomentumSampler,
+    MomentumServerState,
+)
 
 _OFFSET_GAIN = 0.1
 
@@ -43,25 +47,25 @@ class FedSGHMC(MomentumSampler):
         "[Bits sent](samplers.md#fewer-bytes) for each number of a client's move",
     )
 
-    def server_average(self, state: TuningCentre, clients: Transport, k: int) -> None:
+    def server_average(self, state: MomentumServerState, clients: Transport, k: int) -> None:
         gap, state.last_round = k - state.last_round, k
         state.centre = state.centre + clients.mean(self.client_move, gap)
         clients.tell(self.client_follow, state.announce(self.message_bits), gap)
 
     @task(SUM, "How far its weights have moved, rounded", is_vector=True)
-    def client_move(self, state: MovingChains, potential: Potential, gap: int) -> Message:
+    def client_move(self, state: MomentumClientState, potential: Potential, gap: int) -> Message:
         moved = state.send(self.message_bits)
         self.counter_drift(state, values_of(moved), gap)
         return moved
 
     @task()
     def client_follow(
-        self, state: MovingChains, potential: Potential, mean: Message, gap: int
+        self, state: MomentumClientState, potential: Potential, mean: Message, gap: int
     ) -> None:
         state.receive(mean)
         self.counter_drift(state, -values_of(mean), gap)
 
-    def counter_drift(self, state: MovingChains, part: Tensor, gap: int) -> None:
+    def counter_drift(self, state: MomentumClientState, part: Tensor, gap: int) -> None:
         """Correct V^i and c^i for one part of D^i: the client's move, or minus the mean move."""
         state.optimizer.velocity(state.x).sub_(part, alpha=1 / gap)
         if self.tunes_itself:

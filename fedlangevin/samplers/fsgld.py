@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import NOT_NEGATIVE, setting, whole_from
 from fedlangevin.federation.messages import OneClient
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
@@ -15,7 +16,6 @@ from fedlangevin.potentials.base import Batch, Estimate, Potential, batch_share
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.runtime.base import LangevinSampler, MiniBatched
 from fedlangevin.samplers.runtime.federated import LocalChains, Periodic, ServerState
-from fedlangevin.settings import NOT_NEGATIVE, setting, whole_from
 
 
 @dataclass(kw_only=True)

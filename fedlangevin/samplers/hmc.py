@@ -8,23 +8,23 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import AUTO, COUNT, POSITIVE, TEMPERATURE, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.federated import ClientState, FederatedSampler, ServerState
-from fedlangevin.settings import AUTO, COUNT, POSITIVE, TEMPERATURE, setting
 
 _TARGET_ACCEPTANCE = 0.8
 
 
 @dataclass(kw_only=True)
-class Visited(ClientState):
+class HMCClientState(ClientState):
     point: Tensor
     """The point at which the last gradient was taken."""
 
 
 @dataclass(kw_only=True)
-class Trajectories(ServerState):
+class HMCServerState(ServerState):
     x: Tensor
     u: Tensor
     g: Tensor
@@ -50,34 +50,34 @@ class HMC(FederatedSampler):
 
     copies_per_client = 2
 
-    def client_start(self, potential: Potential, x: Tensor) -> Visited:
-        return Visited(point=x)
+    def client_start(self, potential: Potential, x: Tensor) -> HMCClientState:
+        return HMCClientState(point=x)
 
     @task(SUM, "The gradient on all its data", may_be_nan=True)
-    def client_gradient(self, state: Visited, potential: Potential, x: Tensor) -> Tensor:
+    def client_gradient(self, state: HMCClientState, potential: Potential, x: Tensor) -> Tensor:
         state.point = x
         return potential.full_gradient(x)
 
     @task(SUM, "The loss on all its data", may_be_nan=True)
-    def client_value(self, state: Visited, potential: Potential) -> Tensor:
+    def client_value(self, state: HMCClientState, potential: Potential) -> Tensor:
         return potential.value(state.point)
 
-    def server_start(self, x: Tensor) -> Trajectories:
+    def server_start(self, x: Tensor) -> HMCServerState:
         epsilon = x.new_full((self.chains, 1, 1), math.sqrt(2 * self.h))
         zeros = {name: x.new_zeros(()) for name in ("u", "g", "accepted")}
-        return Trajectories(statistics=self.plan.statistics, x=x, epsilon=epsilon, **zeros)
+        return HMCServerState(statistics=self.plan.statistics, x=x, epsilon=epsilon, **zeros)
 
-    def server_prepare(self, state: Trajectories, clients: Transport, x: Tensor) -> None:
+    def server_prepare(self, state: HMCServerState, clients: Transport, x: Tensor) -> None:
         state.u, state.g = clients.sum(self.client_value), clients.sum(self.client_gradient, x)
 
-    def server_update(self, state: Trajectories, clients: Transport, steps: range) -> Tensor:
+    def server_update(self, state: HMCServerState, clients: Transport, steps: range) -> Tensor:
         k, gradient = steps[-1], partial(clients.sum, self.client_gradient)
         momentum = self.fresh_momentum(state, k)
         x, p, g = self.trajectory(k, state.epsilon, state.x, momentum, state.g, gradient)
         self.metropolis(state, k, momentum, x, p, g, clients.sum(self.client_value))
         return state.x
 
-    def fresh_momentum(self, state: Trajectories, k: int) -> Tensor:
+    def fresh_momentum(self, state: HMCServerState, k: int) -> Tensor:
         return self.shared("momentum").normal_like(k, state.x) * math.sqrt(self.temperature)
 
     def trajectory(
@@ -97,7 +97,7 @@ class HMC(FederatedSampler):
             p = p - epsilon / 2 * g
         return x, p, g
 
-    def metropolis(self, state: Trajectories, k: int, momentum: Tensor, *end: Tensor) -> None:
+    def metropolis(self, state: HMCServerState, k: int, momentum: Tensor, *end: Tensor) -> None:
         x, p, g, u = end
         kinetic_gain = ((p - momentum) * (p + momentum)).sum(2, keepdim=True) / 2
         log_ratio = -(u - state.u + kinetic_gain) / self.temperature
@@ -113,13 +113,13 @@ class HMC(FederatedSampler):
     def passes(self) -> float:
         return self.leapfrog_steps * super().passes()
 
-    def curves(self, state: Trajectories, iteration: int) -> dict[str, float]:
+    def curves(self, state: HMCServerState, iteration: int) -> dict[str, float]:
         return {"step_size": float(torch.mean(state.epsilon.square() / 2))}
 
-    def results(self, state: Trajectories) -> dict[str, float]:
+    def results(self, state: HMCServerState) -> dict[str, float]:
         return self.acceptance(state)
 
-    def acceptance(self, state: Trajectories) -> dict[str, float]:
+    def acceptance(self, state: HMCServerState) -> dict[str, float]:
         return {
             "acceptance": float(state.accepted) / (self.length.iterations - self.length.burn_in)
         }

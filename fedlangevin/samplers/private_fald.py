@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import BELOW_ONE, POSITIVE, PROBABILITY, setting, values_of
 from fedlangevin.data.dataset import digest
 from fedlangevin.data.images import crop_and_flip
 from fedlangevin.errors import InputError
@@ -21,7 +22,6 @@ from fedlangevin.randomness import Stream, derive, secret_normals, secret_words
 from fedlangevin.records import encode
 from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.runtime.federated import LocalChains
-from fedlangevin.settings import BELOW_ONE, POSITIVE, PROBABILITY, setting, values_of
 
 _OVERFLOW = 1e-15
 """The chance that a batch is longer than there is room for."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from fedlangevin.config.settings import BELOW_ONE, POSITIVE, setting
 from fedlangevin.optim import PreconditionedLangevin
 from fedlangevin.samplers.sgld import SGLD
-from fedlangevin.settings import BELOW_ONE, POSITIVE, setting
 
 
 @dataclass(kw_only=True, eq=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from fedlangevin.config.settings import COUNT, setting
 from fedlangevin.federation.messages import Quantised
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
@@ -12,7 +13,6 @@ from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.lsd import CentralLangevin
 from fedlangevin.samplers.runtime.base import MiniBatched
 from fedlangevin.samplers.runtime.federated import ClientState
-from fedlangevin.settings import COUNT, setting
 
 
 @dataclass(kw_only=True, eq=False)

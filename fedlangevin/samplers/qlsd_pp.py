@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import AUTO, COUNT, setting
 from fedlangevin.federation.messages import Quantised
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
@@ -14,11 +15,10 @@ from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.qlsd import QLSD
 from fedlangevin.samplers.runtime.federated import CentralChain, ClientState
-from fedlangevin.settings import AUTO, COUNT, setting
 
 
 @dataclass(kw_only=True)
-class Memories(ClientState):
+class QLSDClientState(ClientState):
     eta: Tensor
     zeta: Tensor
     at_zeta: Tensor
@@ -26,7 +26,7 @@ class Memories(ClientState):
 
 
 @dataclass(kw_only=True)
-class RememberingServer(CentralChain):
+class QLSDServerState(CentralChain):
     eta_sum: Tensor
 
 
@@ -47,17 +47,19 @@ class QLSDPlusPlus(QLSD):
 
     copies_per_client = 7
 
-    def client_start(self, potential: Potential, x: Tensor) -> Memories:
+    def client_start(self, potential: Potential, x: Tensor) -> QLSDClientState:
         eta, at_zeta = (torch.zeros_like(self.on_every_client(x)) for _ in range(2))
-        return Memories(batches=self.batches_of(potential), eta=eta, zeta=x, at_zeta=at_zeta)
+        return QLSDClientState(batches=self.batches_of(potential), eta=eta, zeta=x, at_zeta=at_zeta)
 
     @task(SUM, "The gradient on a batch, rounded")
-    def client_update(self, state: Memories, potential: Potential, x: Tensor, k: int) -> Quantised:
+    def client_update(
+        self, state: QLSDClientState, potential: Potential, x: Tensor, k: int
+    ) -> Quantised:
         delta = self.quantised(self.innovation(state, potential, x, k), k)
         state.eta.add_(delta.values, alpha=self.memory_rate(x))
         return delta
 
-    def innovation(self, state: Memories, potential: Potential, x: Tensor, k: int) -> Tensor:
+    def innovation(self, state: QLSDClientState, potential: Potential, x: Tensor, k: int) -> Tensor:
         """Return ĝ^i(x) − ĝ^i(ζ) + ∇U^i(ζ) − η^i, after setting ζ to x if that is due."""
         if k % self.period == 0:
             state.zeta = x.clone()
@@ -66,10 +68,10 @@ class QLSDPlusPlus(QLSD):
         at_x, state.loss = potential.estimate(x, batch)
         return at_x - potential.gradient(state.zeta, batch) + state.at_zeta - state.eta
 
-    def server_start(self, x: Tensor) -> RememberingServer:
-        return RememberingServer(**vars(super().server_start(x)), eta_sum=torch.zeros_like(x))
+    def server_start(self, x: Tensor) -> QLSDServerState:
+        return QLSDServerState(**vars(super().server_start(x)), eta_sum=torch.zeros_like(x))
 
-    def server_update(self, state: RememberingServer, clients: Transport, steps: range) -> Tensor:
+    def server_update(self, state: QLSDServerState, clients: Transport, steps: range) -> Tensor:
         delta_sum = clients.sum(self.client_update, state.x, steps[-1])
         gradient = state.eta_sum + delta_sum
         state.eta_sum.add_(delta_sum, alpha=self.memory_rate(state.x))

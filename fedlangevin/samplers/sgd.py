@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from fedlangevin.config.settings import BELOW_ONE, NULL, POSITIVE, setting
 from fedlangevin.federation.tasks import task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.kernels.steps import Move
@@ -13,7 +14,6 @@ from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.base import MiniBatched
 from fedlangevin.samplers.runtime.federated import FederatedSampler, LocalChains, ServerState
 from fedlangevin.samplers.runtime.normalisation import estimate_statistics
-from fedlangevin.settings import BELOW_ONE, NULL, POSITIVE, setting
 
 
 def one_cycle(k: int, steps: int) -> float:
@@ -25,7 +25,7 @@ def one_cycle(k: int, steps: int) -> float:
 
 
 @dataclass(kw_only=True)
-class Learners(LocalChains):
+class SGDState(LocalChains):
     shared_statistics: Tensor
     longest: Tensor | None = None
     """The norm to which each client's gradient is clipped."""
@@ -50,15 +50,15 @@ class SGD(FederatedSampler, MiniBatched):
     pools_data = is_optimiser = True
     scales_out = can_lengthen = False
 
-    def client_start(self, potential: Potential, x: Tensor) -> Learners:
+    def client_start(self, potential: Potential, x: Tensor) -> SGDState:
         x, batches = self.on_every_client(x), self.batches_of(potential)
         optimizer = EagerSGD([x], self.plan.clients * self.h, self.momentum)
-        return Learners(
+        return SGDState(
             x=x, optimizer=optimizer, batches=batches, shared_statistics=potential.statistics
         )
 
     @task()
-    def client_update(self, state: Learners, potential: Potential, steps: range) -> None:
+    def client_update(self, state: SGDState, potential: Potential, steps: range) -> None:
         training = self.training(state, potential)
         for k in steps:
             optimizer, offset = self._optimizer_at(state, k, None), getattr(state, "offset", None)
@@ -71,7 +71,7 @@ class SGD(FederatedSampler, MiniBatched):
             state.loss = training.descend(move, state.batches(k))
 
     def _first_step(
-        self, state: Learners, training: Potential, k: int, offset: Tensor | None
+        self, state: SGDState, training: Potential, k: int, offset: Tensor | None
     ) -> None:
         """Take a step while there is no velocity: the first, or every one without momentum."""
         gradient, state.loss = training.estimate(state.x, state.batches(k))
@@ -95,7 +95,7 @@ class SGD(FederatedSampler, MiniBatched):
             state.statistics = estimate_statistics(clients, x, state.statistics, self.seed)
         return x
 
-    def training(self, state: Learners, potential: Potential) -> Potential:
+    def training(self, state: SGDState, potential: Potential) -> Potential:
         return potential.for_training()
 
     def server_average(self, state: ServerState, clients: Transport) -> Tensor:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from fedlangevin.federation.transport import Transport
-from fedlangevin.samplers.runtime.momentum import MomentumSampler, TuningCentre
+from fedlangevin.samplers.runtime.momentum import MomentumSampler, MomentumServerState
 
 
 @dataclass(kw_only=True, eq=False)
@@ -18,5 +18,5 @@ class SGHMC(MomentumSampler):
     pools_data = True
     scales_out = False
 
-    def server_average(self, state: TuningCentre, clients: Transport, k: int) -> None:
+    def server_average(self, state: MomentumServerState, clients: Transport, k: int) -> None:
         state.centre = clients.mean(self.client_position)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import AUTO, PROBABILITY, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.kernels.steps import Move
@@ -14,11 +15,10 @@ from fedlangevin.potentials.base import Batch, Potential, batch_share
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.runtime.federated import LocalChains, ServerState
-from fedlangevin.settings import AUTO, PROBABILITY, setting
 
 
 @dataclass(kw_only=True)
-class ControlledChains(LocalChains):
+class VRFALDClientState(LocalChains):
     y: Tensor
     c: Tensor
 
@@ -42,24 +42,26 @@ class VRFALDStar(FALD):
 
     copies_per_client = 5
 
-    def client_start(self, potential: Potential, x: Tensor) -> ControlledChains:
+    def client_start(self, potential: Potential, x: Tensor) -> VRFALDClientState:
         chains = super().client_start(potential, x)
-        return ControlledChains(**vars(chains), y=x.clone(), c=torch.zeros_like(x))
+        return VRFALDClientState(**vars(chains), y=x.clone(), c=torch.zeros_like(x))
 
     def local_step(self, state: Any, potential: Any, move: Move, batch: Batch) -> Tensor | None:
         move.offset = state.c
         return potential.descend(move, batch, control=state.y)
 
     @task()
-    def client_set_y(self, state: ControlledChains, potential: Potential, y: Tensor) -> None:
+    def client_set_y(self, state: VRFALDClientState, potential: Potential, y: Tensor) -> None:
         state.y = y
 
     @task(SUM, "The gradient on all its data", when="Each refresh of VR-FALD\\*", is_vector=True)
-    def client_gradient_at_y(self, state: ControlledChains, potential: Potential, k: int) -> Tensor:
+    def client_gradient_at_y(
+        self, state: VRFALDClientState, potential: Potential, k: int
+    ) -> Tensor:
         return potential.full_gradient(state.y, derive(self.seed, "refresh", k))
 
     @task()
-    def client_set_c(self, state: ControlledChains, potential: Potential, c: Tensor) -> None:
+    def client_set_c(self, state: VRFALDClientState, potential: Potential, c: Tensor) -> None:
         state.c = c
 
     def server_prepare(self, state: ServerState, clients: Transport, x: Tensor) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from benchmarks import baselines, peak
 from benchmarks.peer import pfl_fald
 from benchmarks.timing import Result, interleave, ratio
+from fedlangevin.config.settings import Length
 from fedlangevin.data.dataset import Clients, Examples
 from fedlangevin.data.gaussian_clients import gaussian_clients
 from fedlangevin.data.images import PixelScale
@@ -17,17 +18,16 @@ from fedlangevin.data.published import digits
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.models import lenet5, resnet20
 from fedlangevin.networks.batches import TensorSource
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import Categorical
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.potentials.base import FlatPrior, Potential
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.samplers import FALD, SGLD, FedSGHMC, KroneckerSGHMC, Sampler, VRFALDStar
-from fedlangevin.samplers.adaptation import kronecker_rules
+from fedlangevin.samplers.kronecker import rules as kronecker_rules
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.chain import Chain
-from fedlangevin.settings import Length
 
 _PIXELS = PixelScale((0.3,), (0.32,))
 _STEP = 1e-9
@@ -57,7 +57,7 @@ class Workload:
             inputs,
             targets,
             pixels=_PIXELS,
-            computing=Computing(engine, precision),
+            computing=EngineConfig(engine, precision),
             device=self.device,
         )
         data = Clients(self.examples, (len(targets) // clients,) * clients, range(clients))

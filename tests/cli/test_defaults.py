@@ -4,9 +4,9 @@ from importlib import metadata
 
 import pytest
 
-from fedlangevin import defaults
 from fedlangevin.cli.main import composed
-from fedlangevin.settings import flatten
+from fedlangevin.config import defaults
+from fedlangevin.config.settings import flatten
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import fedlangevin as fl
 from fedlangevin.cli import report
 from fedlangevin.data import partitions, published
-from fedlangevin.samplers.adaptation import kronecker_rules
+from fedlangevin.samplers.kronecker import rules as kronecker_rules
 from tests.clients.problems import blobs, classifier, mlp, quickly
 from tests.data.test_readers import write_idx
 from tests.deploy.in_memory import assert_same_draws
@@ -68,7 +68,10 @@ def test_writers_that_do_not_match_the_digits_are_refused(command):
 
 @given(st.lists(st.integers(1, 500), min_size=2, max_size=12), st.integers(1, 12))
 def test_each_client_is_asked_with_its_stated_chance(sizes, asked):
-    chances, random = kronecker_rules.chances(sizes, asked), np.random.default_rng(0)
+    chances, random = (
+        kronecker_rules.inclusion_probabilities(sizes, asked),
+        np.random.default_rng(0),
+    )
     rounds = [kronecker_rules.chosen(chances, random) for _ in range(400)]
     assert {len(chosen) for chosen in rounds} == {min(asked, len(sizes))}
     shares = np.bincount(np.concatenate(rounds), minlength=len(sizes)) / 400

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedlangevin import InputError
-from fedlangevin.data.tables.cells import parse
+from fedlangevin.tables.cells import parse
 from tests.small_problems import table
 
 CLEAN = (Path(__file__).parents[2] / "docs/examples/patients.csv").read_text(encoding="utf-8")

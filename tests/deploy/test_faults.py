@@ -10,7 +10,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedlangevin.federation import deployed, messages, tasks
+from fedlangevin.deploy import transport as deployed
+from fedlangevin.federation import messages, tasks
 from fedlangevin.federation.messages import bytes_of
 from fedlangevin.runs import feasibility
 from fedlangevin.samplers.runtime.differences import compressed

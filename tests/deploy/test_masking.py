@@ -14,8 +14,9 @@ from scipy import stats
 
 import fedlangevin as fl
 from fedlangevin.data.trees import mapped
-from fedlangevin.federation import deployed, messages
-from fedlangevin.federation.masking import Masked, masked, unmasked
+from fedlangevin.deploy import transport as deployed
+from fedlangevin.deploy.fixed_point import Masked, masked, unmasked
+from fedlangevin.federation import messages
 from fedlangevin.federation.sums import Added
 from tests.deploy.in_memory import assert_same_draws, provisioned
 

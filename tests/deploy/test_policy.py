@@ -10,13 +10,13 @@ import torch
 
 import fedlangevin as fl
 from fedlangevin.cli.deploy import main as deploy
-from fedlangevin.data.tables.cells import codes_of
-from fedlangevin.data.tables.rows import Reading
 from fedlangevin.deploy.agent import Agent
 from fedlangevin.deploy.kits import JobFolder, Kit
 from fedlangevin.federation import messages
 from fedlangevin.federation.policy import read_policy
 from fedlangevin.records import as_tensor
+from fedlangevin.tables.cells import codes_of
+from fedlangevin.tables.rows import Reading
 from tests.deploy.in_memory import assert_same_draws
 from tests.small_problems import opened
 

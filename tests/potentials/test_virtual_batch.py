@@ -8,7 +8,7 @@ from torch import nn
 import fedlangevin as fl
 from fedlangevin.data.dataset import Clients, Examples
 from fedlangevin.networks.virtual_batch import VirtualBatch
-from fedlangevin.samplers.runtime import virtual_inputs as inputs
+from fedlangevin.samplers.kronecker import virtual_inputs as inputs
 from tests.small_problems import network, random_clients, serving
 
 

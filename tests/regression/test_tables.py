@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import fedlangevin as fl
 from fedlangevin.data.partitions import natural
-from fedlangevin.data.tables import rows
-from fedlangevin.data.tables.cells import codes_of
-from fedlangevin.data.tables.rows import Reading
 from fedlangevin.federation.sums import Moments, merged
+from fedlangevin.tables import rows
+from fedlangevin.tables.cells import codes_of
+from fedlangevin.tables.rows import Reading
 from tests.small_problems import opened
 
 TABLE = pd.DataFrame(

@@ -8,11 +8,11 @@ import tempfile
 from pathlib import Path
 
 import safetensors.torch
+from fedlangevin.settings import flatten
 
 import fedlangevin as fl
 from fedlangevin.cli import declarations, deploy, main
 from fedlangevin.cli.config import CONFIGS
-from fedlangevin.settings import flatten
 
 ROOT = Path(__file__).resolve().parents[2]
 FIXTURES = ROOT / "tests/fixtures/c0785ee"

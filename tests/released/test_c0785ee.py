@@ -12,9 +12,9 @@ import torch
 
 import fedlangevin as fl
 from fedlangevin.cli.main import composed
+from fedlangevin.config.settings import flatten
 from fedlangevin.deploy import jobs
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.settings import flatten
 from tests.deploy.in_memory import InMemory
 from tests.released import programs_c0785ee as programs
 

@@ -14,7 +14,7 @@ import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from fedlangevin import InputError, load_run
-from fedlangevin.declarations import CONFIGS
+from fedlangevin.config.declarations import CONFIGS
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.samplers.runtime.chain import Chain

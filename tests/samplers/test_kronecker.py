@@ -16,13 +16,13 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import fedlangevin as fl
+from fedlangevin.config.settings import Length
 from fedlangevin.data import given as reading
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.networks.validation import SCALES
 from fedlangevin.potentials.gaussian import GaussianPotential
-from fedlangevin.samplers.adaptation import kronecker_rules, kronecker_tuning
+from fedlangevin.samplers.kronecker import rules, tuning
 from fedlangevin.samplers.runtime.chain import Chain
-from fedlangevin.settings import Length
 from tests.small_problems import (
     assert_moments,
     errors_in_standard_errors,
@@ -221,10 +221,10 @@ def test_its_burn_in_is_a_warm_start_for_the_paper_s_samplers(digits):
 
 @given(st.lists(st.integers(1, 10**5), min_size=1, max_size=30), st.integers(10, 10**7))
 def test_the_rules_give_a_run_for_any_sizes(sizes, dimension):
-    batch = kronecker_rules.batch_size(sizes, dimension, len(sizes))
-    assert batch >= 1 and kronecker_rules.rounds(sizes, dimension) >= 500
-    share = kronecker_rules.round_share(sizes, batch, len(sizes))
-    assert 33 <= kronecker_rules.decay_time(share) < math.inf
+    batch = rules.batch_size(sizes, dimension, len(sizes))
+    assert batch >= 1 and rules.rounds(sizes, dimension) >= 500
+    share = rules.round_share(sizes, batch, len(sizes))
+    assert 33 <= rules.decay_time(share) < math.inf
 
 
 @pytest.mark.parametrize(
@@ -242,10 +242,10 @@ def test_a_trial_moves_only_for_more_than_chance_and_an_early_lead(losses, has_l
     held, sums = 1000, torch.zeros(2, 2, len(SCALES), dtype=torch.float64)
     sums[:, 0] = held * torch.tensor(losses)[:, None]
     settings = {"decay": 1.0, "temperature": 1.0, "logit_scale": 1.0, "decay_stride": 0.5}
-    tuning = kronecker_tuning.Tuning(**settings, open_settings=["decay"], trial="decay")
+    trial = tuning.Tuning(**settings, open_settings=["decay"], trial="decay")
     plan = SimpleNamespace(sizes=[5 * held], has_labels=has_labels)
-    kronecker_tuning._end_trial(tuning, sums, plan)
-    assert tuning.decay == decay
+    tuning._end_trial(trial, sums, plan)
+    assert trial.decay == decay
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def refuse_patches(module: nn.Module) -> None:
 
 
 @dataclass(frozen=True)
-class Task:
+class EngineSpec:
     """The model, likelihood, inputs and device that an engine is built for."""
 
     model: FlatModel
@@ -103,7 +103,7 @@ class Engine:
     can_replay = False
     """Whether it launches the same kernels at every call. A module's own code may not."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: EngineSpec) -> None:
         self.task, self.model, self.is_random = task, task.model, task.is_random
         self._in_bfloat16 = task.precision == "bfloat16"
         # A pass swaps its tensors into the one module, and switches its layers' modes.

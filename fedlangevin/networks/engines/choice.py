@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Settings, one_of, setting
 from fedlangevin.errors import InputError, first_line
-from fedlangevin.networks.engines.base import Engine, Task, UnsupportedError
+from fedlangevin.networks.engines.base import Engine, EngineSpec, UnsupportedError
 from fedlangevin.networks.engines.closed_form import ClosedFormEngine
 from fedlangevin.networks.engines.compiled import CompiledEngine
 from fedlangevin.networks.engines.functional import LoopEngine, VmapEngine
@@ -17,7 +18,6 @@ from fedlangevin.networks.engines.grouped import GroupedEngine
 from fedlangevin.networks.likelihoods.base import Likelihood
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.potentials.base import Batch
-from fedlangevin.settings import Settings, one_of, setting
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _FASTEST_FIRST = (ClosedFormEngine, CompiledEngine, GroupedEngine, VmapEngine, L
 
 
 @dataclass(frozen=True)
-class Computing(Settings):
+class EngineConfig(Settings):
     """How the passes through a model are made."""
 
     section = "model"
@@ -43,7 +43,7 @@ class Computing(Settings):
 
 
 def choose_engine(
-    computing: Computing,
+    computing: EngineConfig,
     model: FlatModel,
     likelihood: Likelihood,
     probe: tuple[Any, Tensor | None],
@@ -56,7 +56,7 @@ def choose_engine(
     (inputs, targets), name, precision = probe, computing.engine, computing.precision
     outputs, is_random, example_bytes = model.try_on(inputs)
     shape = outputs.shape[1:] if isinstance(inputs, Tensor) else None
-    task = Task(model, likelihood, inputs, shape, example_bytes, is_random, precision, device)
+    task = EngineSpec(model, likelihood, inputs, shape, example_bytes, is_random, precision, device)
     reason = ""
     for kind in _FASTEST_FIRST:
         if name not in ("auto", kind.name):
@@ -75,7 +75,7 @@ def choose_engine(
     raise InputError(f"{reason}. Use model.engine=auto.")
 
 
-def _checked(kind: type[Engine], task: Task, targets: Tensor | None) -> Engine:
+def _checked(kind: type[Engine], task: EngineSpec, targets: Tensor | None) -> Engine:
     if kind is LoopEngine:
         return _differentiable(LoopEngine(task), targets)
     if task.output_shape is None:

@@ -6,14 +6,14 @@ from torch import Tensor
 
 from fedlangevin.devices import product
 from fedlangevin.models.networks import Logistic
-from fedlangevin.networks.engines.base import Engine, Task, UnsupportedError, refuse_patches
+from fedlangevin.networks.engines.base import Engine, EngineSpec, UnsupportedError, refuse_patches
 from fedlangevin.potentials.base import Batch
 
 
 class ClosedFormEngine(Engine):
     name, can_replay = "closed_form", True
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: EngineSpec) -> None:
         super().__init__(task)
         module = task.model.module
         if type(module) is not Logistic or task.likelihood.formula != "cross_entropy":

@@ -12,7 +12,7 @@ from torch import Tensor
 from fedlangevin.kernels import compiler, steps
 from fedlangevin.kernels.compiler import address
 from fedlangevin.kernels.steps import Move
-from fedlangevin.networks.engines.base import Engine, Task, UnsupportedError
+from fedlangevin.networks.engines.base import Engine, EngineSpec, UnsupportedError
 from fedlangevin.networks.engines.templates import Templates
 from fedlangevin.networks.engines.tracing import trace
 from fedlangevin.potentials.base import Batch
@@ -53,7 +53,7 @@ class _Groups(ctypes.Structure):
 class CompiledEngine(Engine):
     name = "compiled"
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: EngineSpec) -> None:
         super().__init__(task)
         if (task.device.type, task.model.dtype, task.precision) != ("cpu", torch.float32, "full"):
             raise UnsupportedError("it runs in float32 on a CPU only")

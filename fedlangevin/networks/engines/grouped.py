@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fedlangevin.kernels import winograd
-from fedlangevin.networks.engines.base import Engine, Task, UnsupportedError
+from fedlangevin.networks.engines.base import Engine, EngineSpec, UnsupportedError
 from fedlangevin.networks.engines.tracing import Add, Layer, trace
 
 Lookup = Callable[[Tensor], Tensor]
@@ -27,7 +27,7 @@ _DROPOUTS = (nn.Dropout, nn.Dropout2d)  # Only inactive dropout layers reach thi
 class GroupedEngine(Engine):
     name, can_replay = "grouped", True
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: EngineSpec) -> None:
         super().__init__(task)
         self._layers = trace(task)
         shapes = [layer.shape for layer in self._layers[1:]]
@@ -148,7 +148,7 @@ def _convolution(conv: nn.Conv2d, norm: nn.BatchNorm2d | None = None) -> Operati
             scale, shift = _frozen_affine(lookup, norm)
             weight = weight * scale[..., None, None, None]
             bias = shift if bias is None else torch.addcmul(shift, bias, scale)
-        if x.is_cpu and not torch.is_autocast_enabled("cpu") and winograd.serves(conv):
+        if x.is_cpu and not torch.is_autocast_enabled("cpu") and winograd.supports(conv):
             return winograd.Convolution.apply(x, weight, bias)
         return F.conv2d(
             x,

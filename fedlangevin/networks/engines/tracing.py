@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
 
-from fedlangevin.networks.engines.base import Task, UnsupportedError, refuse_patches
+from fedlangevin.networks.engines.base import EngineSpec, UnsupportedError, refuse_patches
 
 
 class Add(nn.Module):
@@ -38,7 +38,7 @@ _AS_MODULE: dict[Any, Callable[..., nn.Module]] = {
 _RESHAPES = (torch.flatten, torch.reshape, "flatten", "reshape", "view")
 
 
-def trace(task: Task) -> list[Layer]:
+def trace(task: EngineSpec) -> list[Layer]:
     """Return the layers in order of execution: first the input, and last the output."""
     module = task.model.module
     refuse_patches(module)

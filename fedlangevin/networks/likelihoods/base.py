@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Settings
 from fedlangevin.errors import InputError
-from fedlangevin.settings import Settings
 
 Summaries = dict[str, Tensor]
 _ABILITIES = ("nll", "summarise", "prediction", "uncertainty", "scores")

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from fedlangevin import metrics
+from fedlangevin.config.settings import NOT_NEGATIVE
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods.base import Likelihood, Summaries, constants
-from fedlangevin.settings import NOT_NEGATIVE
 
 log = logging.getLogger(__name__)
 

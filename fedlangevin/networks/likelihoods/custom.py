@@ -17,8 +17,8 @@ from fedlangevin.networks.likelihoods import links
 from fedlangevin.networks.likelihoods.base import Likelihood
 from fedlangevin.networks.likelihoods.categorical import Classifier
 from fedlangevin.networks.likelihoods.distributions import (
-    Distributed,
-    DistributedClassifier,
+    DistributionClassifier,
+    DistributionLikelihood,
     gives_a_distribution,
 )
 from fedlangevin.networks.tensors import constants_following
@@ -110,14 +110,14 @@ class CustomClassifier(Classifier, Custom):
 
 
 def of_its_kind(likelihood: Likelihood, outputs: Tensor) -> Likelihood:
-    """Return a `Distributed` likelihood if the user's function gives a distribution.
+    """Return a `DistributionLikelihood` likelihood if the user's function gives a distribution.
 
     Only a call can tell such a function from a loss. Any other likelihood is returned as it is.
     """
     if type(likelihood) is Custom and gives_a_distribution(
         likelihood.function, outputs.to(likelihood.device)
     ):
-        return Distributed(likelihood.function, likelihood.dtype, likelihood.device)
+        return DistributionLikelihood(likelihood.function, likelihood.dtype, likelihood.device)
     return likelihood
 
 
@@ -153,7 +153,9 @@ def from_json(described: dict[str, Any], given: LikelihoodLike | None = None) ->
         given = given.nll
     likelihood: Likelihood
     if described["name"] == "distribution":
-        return (DistributedClassifier if settings["of_classes"] else Distributed)(given or _missing)
+        return (DistributionClassifier if settings["of_classes"] else DistributionLikelihood)(
+            given or _missing
+        )
     if "target" in settings:
         target = torch.tensor(settings["target"])
         likelihood = CustomClassifier(given or _missing, settings["link"], target=target)

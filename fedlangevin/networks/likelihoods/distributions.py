@@ -24,14 +24,14 @@ _SIMULATIONS = 64
 
 
 @dataclass(frozen=True)
-class Distributed(Likelihood):
+class DistributionLikelihood(Likelihood):
     """A likelihood from a function that returns a distribution. It predicts the draws' mixture."""
 
     function: Callable[..., Any]
     dtype: torch.dtype = torch.float32
     device: torch.device | None = None
 
-    def placed(self, dtype: torch.dtype, device: torch.device) -> "Distributed":
+    def placed(self, dtype: torch.dtype, device: torch.device) -> "DistributionLikelihood":
         function = self.function
         if isinstance(function, torch.nn.Module):
             function = copy.deepcopy(function).to(device)
@@ -80,7 +80,7 @@ class Distributed(Likelihood):
     def suited_to(self, outputs: Tensor, targets: Tensor) -> Likelihood:
         if not isinstance(_plain(self.law(outputs[:1])), _OF_CLASSES):
             return self
-        classifier = DistributedClassifier(self.function, self.dtype, self.device)
+        classifier = DistributionClassifier(self.function, self.dtype, self.device)
         vars(classifier)["classifies"] = targets[0].numel() == 1
         return classifier
 
@@ -106,7 +106,7 @@ class Distributed(Likelihood):
 
 
 @dataclass(frozen=True)
-class DistributedClassifier(Classifier, Distributed):
+class DistributionClassifier(Classifier, DistributionLikelihood):
     """A categorical or Bernoulli distribution, which predicts as those likelihoods do."""
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:

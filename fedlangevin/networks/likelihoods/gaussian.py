@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.config.settings import NULL, POSITIVE, Rule, one_of, setting
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods.base import Likelihood, Summaries, constants
-from fedlangevin.settings import NULL, POSITIVE, Rule, one_of, setting
 
 _INTERVALS = (50, 90, 95)
 

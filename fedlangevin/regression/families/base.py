@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.federation.sums import Summable
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.design import Design
 
 
@@ -65,7 +65,7 @@ class Family(ABC):
         """Return what can be computed once for a piece's rows, which the piece keeps as `own`."""
         return None
 
-    def at_rows(self, piece: Piece, eta: Tensor, extras: Tensor) -> AtRows:
+    def at_rows(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> AtRows:
         """Compute the parts of the log-density that do not depend on the random effects."""
         return AtRows(eta, extras)
 
@@ -73,7 +73,7 @@ class Family(ABC):
     def log_density(self, eta: Tensor, y: Tensor, trials: Tensor, extras: Tensor) -> Tensor:
         """Return each row's log-density, without `AtRows.rest` and without constants."""
 
-    def log_likelihood(self, piece: Piece, eta: Tensor, extras: Tensor) -> Tensor:
+    def log_likelihood(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> Tensor:
         """Sum `log_density` by site, as `[sites, points]`, for a model without random effects."""
         return piece.summed(self.log_density(eta, piece.y, piece.trials, extras))
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fedlangevin.federation.sums import Added, Summable, total
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.families.base import Family
 
 
@@ -27,7 +27,7 @@ class Binomial(Family):
     def log_density(self, eta: Tensor, y: Tensor, trials: Tensor, extras: Tensor) -> Tensor:
         return y * eta - trials * F.softplus(eta, threshold=40)
 
-    def log_likelihood(self, piece: Piece, eta: Tensor, extras: Tensor) -> Tensor:
+    def log_likelihood(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> Tensor:
         """Sum the log-density by site. As this is the main cost, 16 rows share one logarithm."""
         is_plain = self.name == "binomial" and self.design.formula.trials is None
         if is_plain and piece.counts[0] == 1 and len(eta) % 16 == 0 and not eta.requires_grad:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.families.base import AtRows
 from fedlangevin.regression.families.survival import Survival
 
@@ -53,15 +53,15 @@ class Cox(Survival):
         tensors = [torch.from_numpy(part).to(device) for part in parts]
         return RiskSets(width, tensors[0], tensors[1] if is_late.any() else None, *tensors[2:])
 
-    def at_rows(self, piece: Piece, eta: Tensor, extras: Tensor) -> AtRows:
+    def at_rows(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> AtRows:
         return AtRows(eta, extras)
 
-    def log_likelihood(self, piece: Piece, eta: Tensor, extras: Tensor) -> Tensor:
+    def log_likelihood(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> Tensor:
         terms = self.by_event(piece, eta)
         total = terms.new_zeros(piece.counts[0], terms.shape[1])
         return total.index_add(0, piece.groups[0][piece.own.events], terms)
 
-    def by_event(self, piece: Piece, eta: Tensor) -> Tensor:
+    def by_event(self, piece: RowChunk, eta: Tensor) -> Tensor:
         """Return each event's term of the log partial likelihood."""
         sets: RiskSets = piece.own
         eta = eta - piece.by_row(piece.largest(eta.detach(), 1), 1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fedlangevin.errors import InputError
 from fedlangevin.federation.sums import Moments, Summable, merged
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.families.base import AtRows, Family
 
 
@@ -48,7 +48,7 @@ class Normal(Family):
             trials=(sizes / kept).repeat(kept),
         )
 
-    def at_rows(self, piece: Piece, eta: Tensor, extras: Tensor) -> AtRows:
+    def at_rows(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> AtRows:
         return AtRows(eta, extras, piece.trials * (-extras[..., 0] - math.log(2 * math.pi) / 2))
 
     def log_density(self, eta: Tensor, y: Tensor, trials: Tensor, extras: Tensor) -> Tensor:

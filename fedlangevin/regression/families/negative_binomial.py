@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fedlangevin.regression.block import Piece
+from fedlangevin.regression.block import RowChunk
 from fedlangevin.regression.families.base import AtRows
 from fedlangevin.regression.families.poisson import Poisson
 
@@ -22,7 +22,7 @@ class NegativeBinomial(Poisson):
         log_odds, size = eta - extras[..., 0], extras[..., 0].exp()
         return y * log_odds - (y + size) * F.softplus(log_odds, threshold=40)
 
-    def at_rows(self, piece: Piece, eta: Tensor, extras: Tensor) -> AtRows:
+    def at_rows(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> AtRows:
         size = extras[..., 0].exp()
         return AtRows(eta, extras, torch.lgamma(piece.y + size) - torch.lgamma(size))
 

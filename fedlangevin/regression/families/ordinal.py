@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fedlangevin.federation.sums import Summable
-from fedlangevin.regression.block import Piece
+from fedlangevin.regression.block import RowChunk
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.families.base import AtRows
 from fedlangevin.regression.families.binomial import Binomial
@@ -33,7 +33,7 @@ class Ordinal(Binomial):
     def locate(self, sums: list[Summable]) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def at_rows(self, piece: Piece, eta: Tensor, extras: Tensor) -> AtRows:
+    def at_rows(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> AtRows:
         """Replace the extras by the thresholds below and above each row's class."""
         thresholds = F.pad(F.pad(_thresholds(extras), (1, 0), value=-_FAR), (0, 1), value=_FAR)
         rows = torch.arange(len(eta), device=eta.device) % len(thresholds)

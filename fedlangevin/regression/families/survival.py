@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fedlangevin.federation.sums import Added, Summable
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.design import BASELINE, Design
 from fedlangevin.regression.families.base import AtRows
 from fedlangevin.regression.families.poisson import Poisson
@@ -41,7 +41,7 @@ class Survival(Poisson):
         (_, before), (heights, areas) = map(self._splines, pairs.T)
         return [torch.from_numpy(a).to(device) for a in (heights, areas - before, places.ravel())]
 
-    def at_rows(self, piece: Piece, eta: Tensor, extras: Tensor) -> AtRows:
+    def at_rows(self, piece: RowChunk, eta: Tensor, extras: Tensor) -> AtRows:
         (heights, areas, places), weights = piece.own, _weights(extras)
         if len(weights) > 1:  # Each site is at a point of its own.
             heights, areas, places = heights[places], areas[places], slice(None)

@@ -14,7 +14,7 @@ from fedlangevin.networks.likelihoods.links import count_classes
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.randomness import Stream, generator
 from fedlangevin.records import Tensors
-from fedlangevin.regression.block import Block, Piece
+from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.potential import RegressionPotential
 from fedlangevin.regression.summaries import spread_over
 
@@ -139,7 +139,7 @@ def _check(
 
 
 def _effects(
-    potential: RegressionPotential, piece: Piece, x: Tensor, seed: int
+    potential: RegressionPotential, piece: RowChunk, x: Tensor, seed: int
 ) -> Iterator[Tensor]:
     """Yield the random effects of the piece's sites, for one chunk of the draws at a time."""
 

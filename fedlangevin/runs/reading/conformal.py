@@ -8,13 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import number
 from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.networks.average import ModelAverage
 from fedlangevin.networks.likelihoods.categorical import Classifier
 from fedlangevin.report.tables import Table
 from fedlangevin.runs.reading.stored import StoredPosterior
-from fedlangevin.settings import number
 
 _EDGES = torch.logspace(-16, 16, 2**16, dtype=torch.float64)
 """The thresholds below which a client counts its scores. Neighbours differ by 0.1%."""

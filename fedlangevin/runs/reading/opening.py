@@ -5,12 +5,12 @@ from pathlib import Path
 
 from torch import nn
 
-from fedlangevin.advice import naming_arguments
+from fedlangevin.config.advice import naming_arguments
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods import LikelihoodLike
+from fedlangevin.regression.result import Regression
 from fedlangevin.report.groups import RunSummary
 from fedlangevin.runs.reading.overview import tables_of
-from fedlangevin.runs.reading.regression import Regression
 from fedlangevin.runs.reading.run import Run
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files

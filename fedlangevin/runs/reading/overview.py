@@ -9,9 +9,9 @@ import torch
 from fedlangevin.errors import InputError
 from fedlangevin.models.specification import LINEAR
 from fedlangevin.regression.design import Design
+from fedlangevin.regression.fitted import Fitted
+from fedlangevin.regression.result import Regression
 from fedlangevin.report.tables import intervals
-from fedlangevin.runs.reading.fitted import Fitted
-from fedlangevin.runs.reading.regression import Regression
 from fedlangevin.runs.reading.run import Run
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage.folder import RunFolder

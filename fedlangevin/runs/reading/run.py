@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor, nn
 
-from fedlangevin.advice import in_python
+from fedlangevin.config.advice import in_python
+from fedlangevin.config.settings import COUNT, NULL
 from fedlangevin.errors import InputError
 from fedlangevin.models import Linear, Logistic
 from fedlangevin.networks.serving import Ensemble
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
-from fedlangevin.settings import COUNT, NULL
 
 if TYPE_CHECKING:
     import pandas

@@ -11,7 +11,7 @@ from torch import Tensor
 from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.networks.average import ModelAverage
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.records import Tensors
 from fedlangevin.runs import frozen_part
 from fedlangevin.runs.reading.stored_model import StoredModel, portable_engine
@@ -27,7 +27,7 @@ class StoredPosterior(StoredModel):
         if (cut := network.cut(inputs, len(inputs))) is not None:
             with suppress(InputError):
                 asked = self.record["config"]["model"]["engine"]
-                computing = Computing(
+                computing = EngineConfig(
                     portable_engine(asked, network.model.module), self.record["precision"]
                 )
                 tail = network.after(cut, None, computing)

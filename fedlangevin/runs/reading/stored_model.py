@@ -20,7 +20,7 @@ from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.models import specification
 from fedlangevin.networks import likelihoods
-from fedlangevin.networks.engines.choice import Computing
+from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import LikelihoodLike
 from fedlangevin.networks.likelihoods.custom import Custom
 from fedlangevin.networks.likelihoods.parameters import (
@@ -104,7 +104,7 @@ class StoredModel:
             likelihood=likelihood,
             pixels=self.encoding.pixels,
             fields=fields_of(self.encoding),
-            computing=Computing(portable_engine(engine, module), record["precision"]),
+            computing=EngineConfig(portable_engine(engine, module), record["precision"]),
             device=choose_device(self._device),
         )
         if isinstance(network.likelihood, Custom) and self._likelihood and "link" not in described:

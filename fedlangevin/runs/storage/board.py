@@ -13,7 +13,7 @@ from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import image
 
-from fedlangevin.settings import flatten
+from fedlangevin.config.settings import flatten
 
 
 class Board:

@@ -13,7 +13,7 @@ from fedlangevin.data.dataset import digest
 from fedlangevin.federation.transport import Traffic
 from fedlangevin.networks.network import Network
 from fedlangevin.randomness import derive
-from fedlangevin.runs.loop import Watchers
+from fedlangevin.runs.loop import RunCallbacks
 from fedlangevin.runs.resuming import behaviour
 from fedlangevin.runs.storage.files import Lock
 from fedlangevin.runs.targets import Problem
@@ -73,7 +73,7 @@ def _of_network(network: Network, problem: Problem, initial: Tensor) -> list[obj
 
 
 @contextlib.contextmanager
-def turn_to_train(path: Path, stop: Watchers) -> Iterator[None]:
+def turn_to_train(path: Path, stop: RunCallbacks) -> Iterator[None]:
     """Lock a warm start, so that the first job that wants it trains it and the others wait."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if not (lock := Lock(path.with_suffix(".lock"))).acquire(1):

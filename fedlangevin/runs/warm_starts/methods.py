@@ -10,6 +10,12 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import (
+    NULL,
+    PATH,
+    Settings,
+    setting,
+)
 from fedlangevin.data.dataset import refuse_not_finite
 from fedlangevin.errors import InputError
 from fedlangevin.federation.transport import Traffic
@@ -17,17 +23,11 @@ from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.tensors import named_as
 from fedlangevin.records import Tensors, under
 from fedlangevin.runs import frozen_part
-from fedlangevin.runs.loop import Watchers
+from fedlangevin.runs.loop import RunCallbacks
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.targets import Problem
 from fedlangevin.samplers.runtime.normalisation import estimate_statistics
-from fedlangevin.settings import (
-    NULL,
-    PATH,
-    Settings,
-    setting,
-)
 
 
 def read_weights(path: Path, model: FlatModel | None, chain: int) -> tuple[Tensor, Tensor]:
@@ -89,7 +89,7 @@ class Context(NamedTuple):
 
     problem: Problem
     scratch: Path
-    stop: Watchers
+    stop: RunCallbacks
 
 
 class Start(NamedTuple):

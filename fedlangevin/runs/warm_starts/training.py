@@ -11,6 +11,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fedlangevin.config.settings import (
+    AUTO,
+    BELOW_ONE,
+    BITS,
+    COUNT,
+    NULL,
+    PATH,
+    POSITIVE,
+    Length,
+    setting,
+)
 from fedlangevin.errors import DivergenceError, InputError
 from fedlangevin.federation.transport import Traffic
 from fedlangevin.potentials.base import batch_share
@@ -26,26 +37,15 @@ from fedlangevin.runs.warm_starts.methods import (
     WarmStart,
     WeightsWarmStart,
 )
-from fedlangevin.samplers.adaptation import kronecker_rules
 from fedlangevin.samplers.adaptation.curvature import largest_curvature
 from fedlangevin.samplers.adaptation.local_sgd import LocalSGD, QuantisedLocalSGD
-from fedlangevin.samplers.kronecker_sghmc import KroneckerSGHMC, Leader
+from fedlangevin.samplers.kronecker import rules as kronecker_rules
+from fedlangevin.samplers.kronecker.sghmc import KroneckerServerState, KroneckerSGHMC
 from fedlangevin.samplers.runtime.base import Plan, Sampler
 from fedlangevin.samplers.runtime.chain import Chain
 from fedlangevin.samplers.runtime.differences import bits_for
 from fedlangevin.samplers.runtime.state import Saved
 from fedlangevin.samplers.sgd import SGD
-from fedlangevin.settings import (
-    AUTO,
-    BELOW_ONE,
-    BITS,
-    COUNT,
-    NULL,
-    PATH,
-    POSITIVE,
-    Length,
-    setting,
-)
 
 log = logging.getLogger(__name__)
 
@@ -239,7 +239,7 @@ class KroneckerTraining(KroneckerSGHMC):
     def standardises(self) -> bool:
         return False
 
-    def schedule(self, state: Leader, k: int) -> dict[str, Any]:
+    def schedule(self, state: KroneckerServerState, k: int) -> dict[str, Any]:
         factor = np.interp((k + 0.5) / self.length.iterations, [0, 0.05, 0.3, 1], [0, 1, 1, 0])
         return {"lr": state.rates * float(factor), "heat": None}
 

@@ -13,7 +13,7 @@ from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.differences import AnchoredChains, Centre
 from fedlangevin.samplers.runtime.federated import ServerState
 from fedlangevin.samplers.runtime.normalisation import estimate_statistics, follow_statistics
-from fedlangevin.samplers.sgd import SGD, Learners
+from fedlangevin.samplers.sgd import SGD, SGDState
 
 _OFFSET_GAIN = 0.4
 """The share of a client's drift that one round moves into the offset of its gradient."""
@@ -32,19 +32,19 @@ class LocalSGD(SGD):
     pools_data = False
     scales_out = True
 
-    def training(self, state: Learners, potential: Potential) -> Potential:
+    def training(self, state: SGDState, potential: Potential) -> Potential:
         return potential.given(potential.prior, state.shared_statistics)
 
     @task()
-    def client_share(self, state: Learners, potential: Potential, statistics: Tensor) -> None:
+    def client_share(self, state: SGDState, potential: Potential, statistics: Tensor) -> None:
         state.shared_statistics = statistics
 
     @task(SUM, "The weights and their momentum", when="Each round of plain local SGD")
-    def client_phase(self, state: Learners, potential: Potential) -> Tensor:
+    def client_phase(self, state: SGDState, potential: Potential) -> Tensor:
         return torch.cat(self._phase(state), 2)
 
     @task()
-    def client_set_phase(self, state: Learners, potential: Potential, phase: Tensor) -> None:
+    def client_set_phase(self, state: SGDState, potential: Potential, phase: Tensor) -> None:
         parts = self._phase(state)
         for part, average in zip(parts, phase.chunk(len(parts), 2), strict=True):
             part.copy_(average)
@@ -70,14 +70,14 @@ class LocalSGD(SGD):
     def is_round(self, iteration: int) -> bool:
         return (iteration + 1) % self.local_steps == 0 or super().is_round(iteration)
 
-    def _phase(self, state: Learners) -> list[Tensor]:
+    def _phase(self, state: SGDState) -> list[Tensor]:
         """Return the clients' points and, with momentum, their velocities."""
         velocity = [state.optimizer.state[state.x]["momentum_buffer"]] if self.momentum else []
         return [state.x, *velocity]
 
 
 @dataclass(kw_only=True)
-class AnchoredLearners(AnchoredChains, Learners):
+class QuantisedSGDState(AnchoredChains, SGDState):
     offset: Tensor
     """The offset c^i to each client's gradient, which counters its drift."""
     lead: Tensor
@@ -85,7 +85,7 @@ class AnchoredLearners(AnchoredChains, Learners):
 
 
 @dataclass(kw_only=True)
-class LeadingCentre(Centre):
+class QuantisedSGDServerState(Centre):
     server_lead: Tensor
 
 
@@ -103,33 +103,33 @@ class QuantisedLocalSGD(LocalSGD):
     bits: int = 4
     server_momentum: float = 0.0
 
-    def client_start(self, potential: Potential, x: Tensor) -> AnchoredLearners:
+    def client_start(self, potential: Potential, x: Tensor) -> QuantisedSGDState:
         learners = super().client_start(potential, x)
         offset, lead = torch.zeros_like(learners.x), torch.zeros_like(x)
-        return AnchoredLearners(**vars(learners), anchor=x, offset=offset, lead=lead)
+        return QuantisedSGDState(**vars(learners), anchor=x, offset=offset, lead=lead)
 
     @task(SUM, "How far its weights have moved, rounded", is_vector=True)
-    def client_move(self, state: AnchoredLearners, potential: Potential) -> Message:
+    def client_move(self, state: QuantisedSGDState, potential: Potential) -> Message:
         moved = state.send(self.bits)
         self.counter_drift(state, values_of(moved))
         return moved
 
     @task()
-    def client_follow(self, state: AnchoredLearners, potential: Potential, mean: Message) -> None:
+    def client_follow(self, state: QuantisedSGDState, potential: Potential, mean: Message) -> None:
         state.receive(mean)
         self.counter_drift(state, -values_of(mean))
         if self.server_momentum:
             state.receive(state.lead.add_(values_of(mean)).mul_(self.server_momentum))
 
-    def counter_drift(self, state: AnchoredLearners, part: Tensor) -> None:
+    def counter_drift(self, state: QuantisedSGDState, part: Tensor) -> None:
         """Correct c^i and v for one part of the drift: the client's move, or minus the mean's."""
         reach = state.optimizer.param_groups[0]["lr"] * self.local_steps
         state.offset.add_(part, alpha=_OFFSET_GAIN * 2 / (reach * (self.local_steps + 1)))
         if self.momentum:
             state.optimizer.state[state.x]["momentum_buffer"].add_(part, alpha=1 / reach)
 
-    def server_start(self, x: Tensor) -> LeadingCentre:
-        return LeadingCentre(
+    def server_start(self, x: Tensor) -> QuantisedSGDServerState:
+        return QuantisedSGDServerState(
             statistics=self.plan.statistics, centre=x, announced=x, server_lead=torch.zeros_like(x)
         )
 

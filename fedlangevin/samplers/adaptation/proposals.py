@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Record
 from fedlangevin.federation.transport import Transport
 from fedlangevin.samplers.adaptation.laplace import values_and_gradients
-from fedlangevin.settings import Record
 
 _WIDE_SHARE, _WIDE_SCALE, _WIDE_FREEDOM = 0.1, 1.5, 4
 """The share, scale and degrees of freedom of each component's wide part, for unseen tails."""

@@ -9,11 +9,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim import Optimizer
 
-from fedlangevin.optim import Langevin, Noise
-from fedlangevin.potentials.base import FlatPrior, Potential, batch_share
-from fedlangevin.potentials.whitening import WhitenedPotential, Whitening
-from fedlangevin.randomness import Stream
-from fedlangevin.settings import (
+from fedlangevin.config.settings import (
     AUTO,
     COUNT,
     FLAG,
@@ -26,6 +22,10 @@ from fedlangevin.settings import (
     one_of,
     setting,
 )
+from fedlangevin.optim import Langevin, Noise
+from fedlangevin.potentials.base import FlatPrior, Potential, batch_share
+from fedlangevin.potentials.whitening import WhitenedPotential, Whitening
+from fedlangevin.randomness import Stream
 
 _AUTO_STEP = 0.1
 """γL under `step_size=auto`: a twentieth of the limit of stability, for a bias of a few percent."""

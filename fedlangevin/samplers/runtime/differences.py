@@ -52,7 +52,7 @@ def take_rounded(x: Tensor, anchor: Tensor | None, bits: int) -> Message:
     x is then the anchor plus what the rounding left out.
     """
     anchor = x.new_zeros(1, 1, x.shape[2]) if anchor is None else anchor
-    if bits < 32 and steps.serve(x, anchor):
+    if bits < 32 and steps.supports(x, anchor):
         values, units = steps.send(x, anchor, _levels(bits), _BLOCK)
         return Quantised(values, _levels(bits), units, _BLOCK)
     moved = compressed(x - anchor, bits)

@@ -8,13 +8,13 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from fedlangevin.config.settings import COUNT, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.kernels.steps import Move
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.base import Sampler
 from fedlangevin.samplers.runtime.state import fields_of
-from fedlangevin.settings import COUNT, setting
 
 
 @dataclass(kw_only=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from fedlangevin.config.settings import AUTO, BELOW_ONE, COUNT, FLAG, setting
 from fedlangevin.errors import InputError
 from fedlangevin.federation.tasks import task
 from fedlangevin.federation.transport import Transport
@@ -16,7 +17,6 @@ from fedlangevin.samplers.adaptation import kinetic, tuning
 from fedlangevin.samplers.runtime.base import LangevinSampler, Plan
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL, AnchoredChains, Centre
 from fedlangevin.samplers.runtime.federated import FederatedSampler
-from fedlangevin.settings import AUTO, BELOW_ONE, COUNT, FLAG, setting
 
 _USUAL_MOMENTUM = 0.9
 _SLACK = 200
@@ -24,7 +24,7 @@ _SLACK = 200
 
 
 @dataclass(kw_only=True)
-class MovingChains(AnchoredChains):
+class MomentumClientState(AnchoredChains):
     optimizer: MomentumLangevin
     offset: Tensor | None = None
     """The offset c^i to each client's gradient, which counters its drift."""
@@ -39,7 +39,7 @@ class MovingChains(AnchoredChains):
 
 
 @dataclass(kw_only=True)
-class TuningCentre(Centre, tuning.Tuning):
+class MomentumServerState(Centre, tuning.Tuning):
     last_round: int = -1
     kinetic_sum: Tensor
     kinetic_count: int = 0
@@ -93,26 +93,30 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
     def usual_iterations(self, dimension: int) -> int:
         return 15_000 if dimension < SMALL_MODEL else 4000
 
-    def client_start(self, potential: Potential, x: Tensor) -> MovingChains:
+    def client_start(self, potential: Potential, x: Tensor) -> MomentumClientState:
         points = self.on_every_client(x)
         beta = _USUAL_MOMENTUM if self.momentum == "auto" else float(self.momentum)
         optimizer = MomentumLangevin([points], self.plan.clients * self.h, beta, self.temperature)
         batches = potential.batches(self.seed, self.chains, self.batch_size)
-        return MovingChains(x=points, anchor=x, optimizer=optimizer, batches=batches)
+        return MomentumClientState(x=points, anchor=x, optimizer=optimizer, batches=batches)
 
     @task()
-    def client_update(self, state: MovingChains, potential: Potential, steps: range) -> None:
+    def client_update(self, state: MomentumClientState, potential: Potential, steps: range) -> None:
         for k in steps:
             noise = self.shared("noise").normal_like(k, state.x).div_(math.sqrt(self.plan.clients))
             move = self._planned_move(state, k, noise)
-            move.squares, move.offset, move.longest = state.squares, state.offset, self.longest_kick
+            move.squares, move.offset, move.longest = (
+                state.squares,
+                state.offset,
+                self.max_gradient_norm,
+            )
             state.loss = potential.descend(move, state.batches(k))
             if move.factors is not None and k >= self.length.burn_in:
                 before = 0 if state.clipped is None else state.clipped
                 state.clipped = (move.factors < 1).int() + before
 
     @property
-    def longest_kick(self) -> float | None:
+    def max_gradient_norm(self) -> float | None:
         """The norm to which √P (ĝ + c) is clipped, or None if the step is not automatic.
 
         It holds the kick b h P (ĝ + c) to about √(hPT) in root mean square, so that no extreme
@@ -122,9 +126,9 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
         thermal = math.sqrt(self.temperature * freedom / self.h) / self.plan.clients
         return thermal if self.tunes_itself else None
 
-    def server_start(self, x: Tensor) -> TuningCentre:
+    def server_start(self, x: Tensor) -> MomentumServerState:
         sums = x.new_zeros(len(self.plan.layers))
-        return TuningCentre(
+        return MomentumServerState(
             statistics=self.plan.statistics,
             centre=x,
             announced=x,
@@ -132,10 +136,12 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
             **tuning.start(x),
         )
 
-    def server_prepare(self, state: TuningCentre, clients: Transport, x: Tensor) -> None:
+    def server_prepare(self, state: MomentumServerState, clients: Transport, x: Tensor) -> None:
         tuning.tune(self, state, clients, 0)
 
-    def server_update(self, state: TuningCentre, clients: Transport, steps: range) -> Tensor | None:
+    def server_update(
+        self, state: MomentumServerState, clients: Transport, steps: range
+    ) -> Tensor | None:
         k = steps[-1]
         clients.tell(self.client_update, steps)
         if not self.is_round(k):
@@ -148,7 +154,7 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
         return state.centre
 
     @abstractmethod
-    def server_average(self, state: TuningCentre, clients: Transport, k: int) -> None:
+    def server_average(self, state: MomentumServerState, clients: Transport, k: int) -> None:
         """Bring `state.centre` up to date."""
 
     def is_draw(self, iteration: int) -> bool:
@@ -162,11 +168,11 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
         probes = tuning.GRADIENTS * self.tunes_itself
         return super().passes() + probes * batch_share(self.plan.sizes, self.batch_size)
 
-    def curves(self, state: TuningCentre, iteration: int) -> dict[str, float]:
+    def curves(self, state: MomentumServerState, iteration: int) -> dict[str, float]:
         step = {"step_size": self.step_size_at(iteration) * float(state.scale.mean())}
         return step | kinetic.temperatures(self, state)
 
-    def results(self, state: TuningCentre) -> dict[str, float]:
+    def results(self, state: MomentumServerState) -> dict[str, float]:
         results = {"step_size": self.h * float(state.scale.mean())} | kinetic.temperatures(
             self, state
         )

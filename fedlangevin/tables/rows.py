@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.tables.cells import MISSING, Cells, Codes, for_column, parse
-from fedlangevin.data.tables.sheet import Sheet, canonical, read_sheet, read_typed
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
-from fedlangevin.settings import Record
+from fedlangevin.tables.cells import MISSING, Cells, Codes, for_column, parse
+from fedlangevin.tables.sheet import Sheet, canonical, read_sheet, read_typed
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Record
 from fedlangevin.federation.sums import Added, Moments, Summable
-from fedlangevin.settings import Record
 
 LEAST_SITES = 3
 """The fewest sites for masking. With two, each would learn the other's reply from the sum."""

@@ -11,9 +11,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fedlangevin.data.tables.rows import Reading, Rows
-from fedlangevin.data.tables.sheet import canonical
-from fedlangevin.data.tables.sources import Cases, site_labels
 from fedlangevin.errors import InputError
 from fedlangevin.records import Tensors
 from fedlangevin.regression.coordinates import Coordinates
@@ -22,6 +19,9 @@ from fedlangevin.regression.formula import columns_of
 from fedlangevin.regression.predictions import Predictor, even_normals
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
+from fedlangevin.tables.rows import Reading, Rows
+from fedlangevin.tables.sheet import canonical
+from fedlangevin.tables.sources import SiteRows, site_labels
 
 log = logging.getLogger(__name__)
 
@@ -106,13 +106,13 @@ class Fitted:
             raise InputError(f"The column {untold[0]!r} has no typical value: give it one.")
         return given.assign(**{name: design.typical[name] for name in lacking})
 
-    def complete_cases(self, table: pd.DataFrame) -> Cases:
+    def complete_cases(self, table: pd.DataFrame) -> SiteRows:
         cases = self.cases(table)
         if not self.design.is_complete(cases, columns_of(self.design.formula.predictors)).all():
             raise InputError("A row lacks a value. Fill it in, or leave out its column.")
         return cases
 
-    def cases(self, inputs: Any) -> Cases:
+    def cases(self, inputs: Any) -> SiteRows:
         """Read a table or file of new rows, with each row's site if it names one."""
         design = self.design
         written = [f.text for f in design.formula.factors if "^" in f.text and not f.is_factor]
@@ -136,4 +136,4 @@ class Fitted:
                 "These sites are new, and are predicted as any site would be: %s.",
                 ", ".join(sorted(new)[:10]),
             )
-        return Cases(rows, np.arange(len(rows)), sites)
+        return SiteRows(rows, np.arange(len(rows)), sites)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from fedlangevin import settings
-from fedlangevin.settings import (
+from fedlangevin.config import settings
+from fedlangevin.config.settings import (
     ANYTHING,
     BELOW_ONE,
     COUNT,
@@ -108,7 +108,7 @@ _OF_THE_COMMAND: dict[str, tuple[Any, Rule, str]] = {
 }
 
 
-_PACKAGE = Path(__file__).resolve().parent
+_PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
 """The folder of Hydra's configs: inside an installed package, or beside a checked-out one."""
 

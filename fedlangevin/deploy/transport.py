@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.data.trees import mapped
+from fedlangevin.deploy.fixed_point import Masked, unmasked
 from fedlangevin.errors import (
     DivergenceError,
     InputError,
@@ -18,7 +19,6 @@ from fedlangevin.errors import (
     first_line,
 )
 from fedlangevin.federation import messages
-from fedlangevin.federation.masking import Masked, unmasked
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import Declaration, Task, declaration_of
 from fedlangevin.federation.transport import Traffic, Transport

@@ -12,22 +12,22 @@ from fedlangevin.networks import validation
 from fedlangevin.networks.virtual_batch import VirtualBatch
 from fedlangevin.optim import KroneckerLangevin
 from fedlangevin.potentials.base import FlatPrior
-from fedlangevin.samplers.adaptation import kronecker_tuning as tuning
-from fedlangevin.samplers.adaptation.units import Units
+from fedlangevin.samplers.kronecker import tuning
+from fedlangevin.samplers.kronecker.standardisation import Standardisation
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import Centre
 from fedlangevin.samplers.runtime.federated import ClientState
 
 
 @dataclass(kw_only=True)
-class Followers(ClientState):
+class KroneckerClientState(ClientState):
     """Clients that all stand at the server's point, as far as its rounded moves have told them."""
 
     point: Tensor
     last_move: Tensor
     unsent: Tensor | None
     """What rounding has left out of each client's gradients. It goes with the next."""
-    point_units: Units | None = None
+    point_units: Standardisation | None = None
     """The units of the point, the moves and the gradients. None stands for the weights' own."""
     split: validation.Split | None = None
     split_batches: Any = None
@@ -42,7 +42,7 @@ class Followers(ClientState):
 
 
 @dataclass(kw_only=True)
-class Leader(Centre):
+class KroneckerServerState(Centre):
     """The server, whose optimizer moves `centre`. The clients stand at `announced`."""
 
     optimizer: KroneckerLangevin
@@ -50,7 +50,7 @@ class Leader(Centre):
     rates: Tensor | float = 0.0
     """Each chain's rate, before the schedule."""
     draw: Tensor
-    units: Units | None = None
+    units: Standardisation | None = None
     """The units of all its points. None stands for the weights' own."""
     virtual_inputs: Tensor | None = None
     """The batch whose normalisation statistics the model has. None keeps those of the start."""

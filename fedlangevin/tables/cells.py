@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.tables.sheet import Sheet, canonical
+from fedlangevin.tables.sheet import Sheet, canonical
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "?", "."})
 DASHES = ("-", "--", "–", "—")

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import fedlangevin as fl
-from fedlangevin.samplers.adaptation.units import Units
+from fedlangevin.samplers.kronecker.standardisation import Standardisation
 from tests.small_problems import assert_moments
 
 _SOURCE = torch.Generator().manual_seed(0)
@@ -34,7 +34,7 @@ def sample(model, x, y, likelihood, **options):
 
 def test_the_gradient_in_these_units_is_autograd_s():
     sizes, origin, z, slope = torch.rand(4, 2, 1, 11, generator=_SOURCE)
-    units = Units(origin[0, 0], sizes[0, 0], torch.tensor([3.0, -1, 2]), 2)
+    units = Standardisation(origin[0, 0], sizes[0, 0], torch.tensor([3.0, -1, 2]), 2)
     (units.weights(z.requires_grad_()) * slope).sum().backward()
     torch.testing.assert_close(units.gradient(slope.clone()), z.grad)
 

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from fedlangevin.data.dataset import LEAST_COUNT
-from fedlangevin.data.tables.cells import DASHES
-from fedlangevin.data.tables.identifiers import FEW, IDENTIFIER_NAME, is_identifier, looks_like
-from fedlangevin.data.tables.rows import Reading, Rows
-from fedlangevin.data.tables.sources import Cases
 from fedlangevin.errors import DisagreementError
-from fedlangevin.federation import codings
-from fedlangevin.federation.codings import Column
 from fedlangevin.federation.policy import PolicyError, SitePolicy
 from fedlangevin.federation.sums import Added, total
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
+from fedlangevin.tables import codings
+from fedlangevin.tables.cells import DASHES
+from fedlangevin.tables.codings import Column
+from fedlangevin.tables.identifiers import FEW, IDENTIFIER_NAME, is_identifier, looks_like
+from fedlangevin.tables.rows import Reading, Rows
+from fedlangevin.tables.sources import SiteRows
 
 _MOST_LEVELS = 200
 _WITH_UNIT = re.compile(r"[<>~≤≥$€£\s-]*[\d.,\s]+\D{0,8}")
@@ -123,7 +123,7 @@ def pooled_code_sums(site: Site, names: list[str], factors: list[str]) -> Added:
 
 def judge_named(site: Site, rows: Rows, names: Collection[str]) -> None:
     """Check, before use, that the policy allows these columns and that none is an identifier."""
-    with site.judging() as policy:
+    with site.policy_check() as policy:
         policy.check_columns(names)
         for name in names:
             if name in rows.frame.columns and is_identifier(rows, name):
@@ -171,7 +171,7 @@ def _describe(
 
 
 def _described(
-    cases: Cases,
+    cases: SiteRows,
     groups: dict[str, np.ndarray],
     name: str,
     is_factor: bool,

@@ -6,14 +6,16 @@ from typing import Any
 
 from fedlangevin.data.dataset import Dataset
 from fedlangevin.data.new_inputs import encoding_from_json
-from fedlangevin.data.tables.cells import parse
-from fedlangevin.data.tables.encoding import TableEncoding
-from fedlangevin.data.tables.identifiers import FEW
-from fedlangevin.data.tables.sources import sources_of
 from fedlangevin.errors import DisagreementError, InputError
-from fedlangevin.federation import scaling
-from fedlangevin.federation.columns import agree_on_columns
-from fedlangevin.federation.feature_tasks import (
+from fedlangevin.federation.in_process import InProcess
+from fedlangevin.federation.policy import SitePolicy
+from fedlangevin.federation.sums import total
+from fedlangevin.federation.transport import Transport
+from fedlangevin.tables import scaling
+from fedlangevin.tables.cells import parse
+from fedlangevin.tables.columns import agree_on_columns
+from fedlangevin.tables.encoding import TableEncoding
+from fedlangevin.tables.feature_tasks import (
     MOST_CLASSES,
     SiteTables,
     count_each_label,
@@ -23,10 +25,8 @@ from fedlangevin.federation.feature_tasks import (
     refuse_lone_class,
     split_rows,
 )
-from fedlangevin.federation.in_process import InProcess
-from fedlangevin.federation.policy import SitePolicy
-from fedlangevin.federation.sums import total
-from fedlangevin.federation.transport import Transport
+from fedlangevin.tables.identifiers import FEW
+from fedlangevin.tables.sources import sources_of
 
 log = logging.getLogger(__name__)
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import Examples
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
@@ -21,10 +22,9 @@ from fedlangevin.networks.heads import through_module
 from fedlangevin.networks.likelihoods import Gaussian
 from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.networks.network import Network
-from fedlangevin.samplers.adaptation import kronecker_rules
+from fedlangevin.samplers.kronecker import rules
+from fedlangevin.samplers.kronecker.virtual_inputs import mean_and_spread
 from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.samplers.runtime.virtual_inputs import mean_and_spread
-from fedlangevin.settings import Record
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ _UNEXPLAINED = 0.9
 
 
 @dataclass(frozen=True)
-class Units(Record):
+class Standardisation(Record):
     """The weights are `origin` + `sizes`·z. The first layer's biases then centre its inputs."""
 
     origin: Tensor
@@ -65,7 +65,7 @@ class Units(Record):
         return weight, x[..., end : end + self.first_width]
 
 
-def units_for(clients: Transport, plan: Plan, x: Tensor) -> Units | None:
+def standardisation_for(clients: Transport, plan: Plan, x: Tensor) -> Standardisation | None:
     """Return the units for the clients' data, or None if it suits as it is or x is trained."""
     network: Network = clients.site.potential.network
     units = plain = _plain(x)
@@ -76,8 +76,8 @@ def units_for(clients: Transport, plan: Plan, x: Tensor) -> Units | None:
     return None if units is plain else units
 
 
-def _plain(like: Tensor) -> Units:
-    return Units(like.new_zeros(like.shape[-1]), like.new_ones(like.shape[-1]))
+def _plain(like: Tensor) -> Standardisation:
+    return Standardisation(like.new_zeros(like.shape[-1]), like.new_ones(like.shape[-1]))
 
 
 # The inputs.
@@ -86,13 +86,13 @@ def _plain(like: Tensor) -> Units:
 def _of_raw_inputs(clients: Transport, plan: Plan, x: Tensor) -> tuple[Tensor, Tensor] | None:
     """Return each input's mean and standard deviation, if they are to be standardised."""
     network, shapes = clients.site.potential.network, list(plan.shapes.values())
-    if not _begins_linear(network) or kronecker_rules.trained_count(shapes, x[0, 0]):
+    if not _begins_linear(network) or rules.trained_count(shapes, x[0, 0]):
         return None
     mean, std = (part.flatten() for part in mean_and_spread(clients, plan.seed))
     largest = float(mean.hypot(std).max())
     if 1 / _FAR < largest < _FAR or largest == 0:
         return None
-    if not kronecker_rules.is_new(shapes, x[0, 0]):
+    if not rules.has_default_init(shapes, x[0, 0]):
         log.warning(
             "The largest input is about %.2g in size, but the sampler's steps are for a size of 1. "
             "Standardise the inputs, unless the model's first weights suit them.",
@@ -102,7 +102,9 @@ def _of_raw_inputs(clients: Transport, plan: Plan, x: Tensor) -> tuple[Tensor, T
     return mean, _usable(std, mean)
 
 
-def _with_inputs(units: Units, network: Network, mean: Tensor, std: Tensor) -> Units:
+def _with_inputs(
+    units: Standardisation, network: Network, mean: Tensor, std: Tensor
+) -> Standardisation:
     """Return units under which the model reads (inputs − `mean`)/`std`."""
     sizes = units.sizes.clone()
     weight = next(iter(network.model.parameters.unflatten(sizes).values()))
@@ -153,7 +155,9 @@ def _of_raw_targets(clients: Transport, x: Tensor) -> tuple[Tensor, Tensor] | No
     return mean, std
 
 
-def _with_targets(units: Units, network: Network, mean: Tensor, std: Tensor) -> Units:
+def _with_targets(
+    units: Standardisation, network: Network, mean: Tensor, std: Tensor
+) -> Standardisation:
     """Return units under which the predicted means are `mean` + `std` times what they were."""
     origin, sizes = units.origin.clone(), units.sizes.clone()
     origins, factors = map(network.model.parameters.unflatten, (origin, sizes))

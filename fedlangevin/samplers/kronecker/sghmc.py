@@ -7,26 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fedlangevin.federation.messages import Message, values_of
-from fedlangevin.federation.tasks import SUM, task
-from fedlangevin.federation.transport import Transport
-from fedlangevin.networks import validation
-from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.networks.virtual_batch import suits_virtual_batch
-from fedlangevin.optim import KroneckerLangevin
-from fedlangevin.optim.kronecker import numbers_held
-from fedlangevin.potentials.base import Potential
-from fedlangevin.randomness import generator
-from fedlangevin.samplers.adaptation import kronecker_rules as rules
-from fedlangevin.samplers.adaptation import kronecker_tuning as tuning
-from fedlangevin.samplers.adaptation.units import Units, units_for
-from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.samplers.runtime.differences import SMALL_MODEL, bits_for, take_rounded
-from fedlangevin.samplers.runtime.federated import FederatedSampler
-from fedlangevin.samplers.runtime.following import Followers, Leader
-from fedlangevin.samplers.runtime.normalisation import estimate_statistics
-from fedlangevin.samplers.runtime.virtual_inputs import virtual_inputs
-from fedlangevin.settings import (
+from fedlangevin.config.settings import (
     AUTO,
     BELOW_ONE,
     BITS,
@@ -37,6 +18,24 @@ from fedlangevin.settings import (
     Length,
     setting,
 )
+from fedlangevin.federation.messages import Message, values_of
+from fedlangevin.federation.tasks import SUM, task
+from fedlangevin.federation.transport import Transport
+from fedlangevin.networks import validation
+from fedlangevin.networks.potential import NetworkPotential
+from fedlangevin.networks.virtual_batch import suits_virtual_batch
+from fedlangevin.optim import KroneckerLangevin
+from fedlangevin.optim.kronecker import numbers_held
+from fedlangevin.potentials.base import Potential
+from fedlangevin.randomness import generator
+from fedlangevin.samplers.kronecker import rules, tuning
+from fedlangevin.samplers.kronecker.standardisation import Standardisation, standardisation_for
+from fedlangevin.samplers.kronecker.state import KroneckerClientState, KroneckerServerState
+from fedlangevin.samplers.kronecker.virtual_inputs import virtual_inputs
+from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.differences import SMALL_MODEL, bits_for, take_rounded
+from fedlangevin.samplers.runtime.federated import FederatedSampler
+from fedlangevin.samplers.runtime.normalisation import estimate_statistics
 
 
 @dataclass(kw_only=True, eq=False)
@@ -96,7 +95,10 @@ class KroneckerSGHMC(FederatedSampler):
         self.clients_per_round = asked = min(self.clients_per_round, plan.clients)
         if self.batch_size == "auto":
             self.batch_size = rules.batch_size(plan.sizes, plan.dimension, asked)
-        self.chances, self.asks_all = rules.chances(plan.sizes, asked), asked == plan.clients
+        self.inclusion_probabilities, self.asks_all = (
+            rules.inclusion_probabilities(plan.sizes, asked),
+            asked == plan.clients,
+        )
         self.round_share = rules.round_share(plan.sizes, self.batch_size, asked)
         # A client that is seldom asked keeps no remainder of its rounding, so it rounds finely.
         self.message_bits = max(bits_for(self.bits, plan.dimension), 0 if self.asks_all else 8)
@@ -114,7 +116,7 @@ class KroneckerSGHMC(FederatedSampler):
     @task(SUM, "The gradient on a batch, rounded if the model is large", is_vector=True)
     def client_gradient(
         self,
-        state: Followers,
+        state: KroneckerClientState,
         potential: Potential,
         k: int,
         asked: list[int] | None,
@@ -131,7 +133,9 @@ class KroneckerSGHMC(FederatedSampler):
         elif own := [client for client in asked if client in potential.local]:
             places = torch.tensor(own).to(potential.device) - potential.local.start
             gradient = potential.gradient_of_some(x, batches, k, places)
-            gradient /= gradient.new_tensor(self.chances[own])[:, None]  # So the sum has no bias.
+            gradient /= gradient.new_tensor(self.inclusion_probabilities[own])[
+                :, None
+            ]  # So the sum has no bias.
         else:
             gradient = torch.zeros_like(x)
         if state.point_units is not None:
@@ -142,14 +146,16 @@ class KroneckerSGHMC(FederatedSampler):
             gradient if self.message_bits == 32 else take_rounded(gradient, None, self.message_bits)
         )
 
-    def server_update(self, state: Leader, clients: Transport, steps: range) -> Tensor:
+    def server_update(
+        self, state: KroneckerServerState, clients: Transport, steps: range
+    ) -> Tensor:
         k, optimizer, burn_in = steps[-1], state.optimizer, self.length.burn_in
         optimizer.param_groups[0].update(self.schedule(state, k))
         optimizer.noise = lambda x: self.shared("noise").normal_like(k, x)
         asked = (
             None
             if self.asks_all
-            else rules.chosen(self.chances, generator(self.seed, f"round {k}"))
+            else rules.chosen(self.inclusion_probabilities, generator(self.seed, f"round {k}"))
         )
         statistics = state.present_statistics(clients)
         with clients.only(asked):
@@ -174,17 +180,21 @@ class KroneckerSGHMC(FederatedSampler):
         return state.weights(state.draw)
 
     @task()
-    def client_follow(self, state: Followers, potential: Potential, move: Message) -> None:
+    def client_follow(
+        self, state: KroneckerClientState, potential: Potential, move: Message
+    ) -> None:
         state.last_move = values_of(move)
         state.point = state.point + state.last_move
 
     @task()
-    def client_take_units(self, state: Followers, potential: Potential, units: Units) -> None:
+    def client_take_units(
+        self, state: KroneckerClientState, potential: Potential, units: Standardisation
+    ) -> None:
         state.point_units = units
 
     # Burn-in.
 
-    def schedule(self, state: Leader, k: int) -> dict[str, Any]:
+    def schedule(self, state: KroneckerServerState, k: int) -> dict[str, Any]:
         """Return the optimizer's settings at iteration k."""
         progress = (k + 1) / max(1, self.length.burn_in)
         limit: dict[str, float | None]
@@ -207,9 +217,9 @@ class KroneckerSGHMC(FederatedSampler):
 
     # The start and the end.
 
-    def client_start(self, potential: Potential, x: Tensor) -> Followers:
+    def client_start(self, potential: Potential, x: Tensor) -> KroneckerClientState:
         keeps_remainder = self.message_bits < 32 and self.asks_all
-        state = Followers(
+        state = KroneckerClientState(
             point=x,
             last_move=torch.zeros_like(x),
             unsent=self.on_every_client(x).zero_() if keeps_remainder else None,
@@ -226,20 +236,22 @@ class KroneckerSGHMC(FederatedSampler):
         draw = potential.reshuffled_batches if self.asks_all else potential.batches
         return draw(self.seed, self.chains, self.batch_size)
 
-    def stored(self, state: Followers) -> dict[str, Any]:
+    def stored(self, state: KroneckerClientState) -> dict[str, Any]:
         names = ("point", "last_move", "unsent", "point_units")
         return {name: getattr(state, name) for name in names}
 
-    def server_start(self, x: Tensor) -> Leader:
-        reaches = rules.reaches(self.shapes, x[0, 0], list(self.plan.shapes))
-        self.is_new = not self.has_unit_prior and rules.is_new(self.shapes, x[0, 0])
+    def server_start(self, x: Tensor) -> KroneckerServerState:
+        reaches = rules.lr_multipliers(self.shapes, x[0, 0], list(self.plan.shapes))
+        self.has_default_init = not self.has_unit_prior and rules.has_default_init(
+            self.shapes, x[0, 0]
+        )
         group = {
             "params": [x],
             "shapes": self.shapes,
             "reaches": reaches,
-            "decays_to_zero": self.is_new,
+            "decays_to_zero": self.has_default_init,
         }
-        state = Leader(
+        state = KroneckerServerState(
             statistics=self.plan.statistics,
             centre=x,
             announced=x.clone(),
@@ -253,7 +265,7 @@ class KroneckerSGHMC(FederatedSampler):
         tuning.apply(self, state)
         return state
 
-    def server_prepare(self, state: Leader, clients: Transport, x: Tensor) -> None:
+    def server_prepare(self, state: KroneckerServerState, clients: Transport, x: Tensor) -> None:
         # A trained layer depends on the statistics that it was trained with.
         is_normalised = state.statistics.numel() and suits_virtual_batch(
             clients.site.potential.network
@@ -262,7 +274,7 @@ class KroneckerSGHMC(FederatedSampler):
             state.virtual_inputs = virtual_inputs(clients, x, self.seed)
         if self.holds_out:
             tuning.score_start(self, state, clients)
-        if self.standardises and (units := units_for(clients, self.plan, x)) is not None:
+        if self.standardises and (units := standardisation_for(clients, self.plan, x)) is not None:
             state.units = units
             clients.tell(self.client_take_units, units)
             if units.input_means is not None:  # The start's statistics were those of raw inputs.
@@ -288,17 +300,17 @@ class KroneckerSGHMC(FederatedSampler):
         kept = 11 + tuning.POINTS_A_WINDOW * 2 * self.holds_out
         return kept * self.plan.dimension + sum(map(numbers_held, self.shapes))
 
-    def logit_scale_of(self, state: Leader) -> float:
+    def logit_scale_of(self, state: KroneckerServerState) -> float:
         return state.tuning.logit_scale
 
-    def notes(self, state: Leader) -> list[str]:
+    def notes(self, state: KroneckerServerState) -> list[str]:
         return tuning.notes(self, state.tuning) + state.notes()
 
-    def curves(self, state: Leader, iteration: int) -> dict[str, float]:
+    def curves(self, state: KroneckerServerState, iteration: int) -> dict[str, float]:
         rate = torch.as_tensor(self.schedule(state, iteration)["lr"]).mean()
         return {"step_size": float(rate)} | state.kinetic_temperatures(self.plan)
 
-    def results(self, state: Leader) -> dict[str, float]:
+    def results(self, state: KroneckerServerState) -> dict[str, float]:
         chosen = {"decay": state.tuning.decay, "temperature": state.tuning.temperature}
         chosen |= {"logit_scale": self.logit_scale_of(state), "batch_size": self.batch_size}
         chosen["clients_per_round"] = self.clients_per_round

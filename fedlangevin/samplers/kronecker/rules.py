@@ -53,7 +53,7 @@ def clients_a_round(sizes: Sequence[int], dimension: int) -> int:
     return asked if asked < count / 2 else count
 
 
-def chances(sizes: Sequence[int], asked: int) -> np.ndarray:
+def inclusion_probabilities(sizes: Sequence[int], asked: int) -> np.ndarray:
     """Return each client's chance of being asked: in proportion to its size, but at most 1."""
     weights, found = np.array(sizes, float), np.ones(len(sizes))
     is_open = np.full(len(sizes), asked < len(sizes))
@@ -75,7 +75,7 @@ def chosen(chances: np.ndarray, random: np.random.Generator) -> list[int]:
 
 def round_share(sizes: Sequence[int], batch: int, asked: int) -> float:
     """Return the share of all the data that a round sees, on average."""
-    return float(chances(sizes, asked) @ np.minimum(sizes, batch)) / sum(sizes)
+    return float(inclusion_probabilities(sizes, asked) @ np.minimum(sizes, batch)) / sum(sizes)
 
 
 def _pooled_batch(total: int) -> float:
@@ -138,7 +138,7 @@ def decay_stride(time: float, has_labels: bool) -> float:
     return 1 / 2 if time > _LEAST_DECAY_ROUNDS else 1 / 4
 
 
-def reaches(shapes: Sequence[Sequence[int]], x: Tensor, names: Sequence[str]) -> list[float]:
+def lr_multipliers(shapes: Sequence[Sequence[int]], x: Tensor, names: Sequence[str]) -> list[float]:
     """Return how far each weight may move, beside a new weight of ordinary width.
 
     A wide layer adds up more moves, and trained weights need only small ones. The logarithm of a
@@ -184,7 +184,7 @@ def looks_trained(weight: Tensor) -> bool:
     return bool(torch.linalg.eigvalsh(gram)[-1] > edge * weight.square().mean())
 
 
-def is_new(shapes: Sequence[Sequence[int]], x: Tensor) -> bool:
+def has_default_init(shapes: Sequence[Sequence[int]], x: Tensor) -> bool:
     """Whether every matrix is uniform within the bound that torch's layers, or He's rule, give it.
 
     Such weights hold nothing worth keeping. A little training takes some of them past the bound.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from fedlangevin.data.encoding import Encoding
-from fedlangevin.data.tables.cells import positions_in
-from fedlangevin.data.tables.rows import Reading, Rows
 from fedlangevin.errors import InputError
+from fedlangevin.tables.cells import positions_in
+from fedlangevin.tables.rows import Reading, Rows
 
 log = logging.getLogger(__name__)
 

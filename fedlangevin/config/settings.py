@@ -92,6 +92,13 @@ def setting(default: Any, rule: Rule, meaning: str) -> Any:
 
 
 _OURS = "fedlangevin."
+STORED_NAMES = {
+    "fedlangevin.EngineConfig": "fedlangevin.Computing",
+    "fedlangevin.Standardisation": "fedlangevin.Units",
+}
+"""The names under which some classes are stored. Checkpoints hold them, and so does the job whose
+digest a steward has approved, so they stay as they are when a class is renamed.
+"""
 _LINK, _TEXT = re.compile(r"\[([^]]+)\]\([^)]+\)"), r"\1"
 _INDENTS: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
 
@@ -107,7 +114,7 @@ class Record:
         if not (name.startswith(_OURS) and name in Record.kinds):
             Record.kinds[name] = cls
 
-    def travelling(self) -> dict[str, Any]:
+    def to_wire(self) -> dict[str, Any]:
         """Return the arguments from which another process builds this record again."""
         return values_of(self)
 
@@ -118,7 +125,8 @@ class Record:
         Our own classes are named without their module, so that stored records survive a move.
         """
         prefix = _OURS if kind.__module__.startswith(_OURS) else f"{kind.__module__}."
-        return prefix + kind.__qualname__
+        name = prefix + kind.__qualname__
+        return STORED_NAMES.get(name, name)
 
     @staticmethod
     def kind_named(name: str) -> type:

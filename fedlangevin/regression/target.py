@@ -9,6 +9,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fedlangevin.config.settings import (
+    NAMED_PRIORS,
+    NULL,
+    POSITIVE,
+    Settings,
+    one_of,
+    setting,
+    values_of,
+)
 from fedlangevin.data.dataset import unless_small
 from fedlangevin.devices import require_float64
 from fedlangevin.errors import InputError
@@ -28,7 +37,6 @@ from fedlangevin.regression.study import Study, count_levels
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.targets import Problem, Target
 from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.settings import NAMED_PRIORS, NULL, POSITIVE, Settings, one_of, setting, values_of
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.tables.rows import Rows
+from fedlangevin.tables.rows import Rows
 
 FEW = 10
 """Up to this many distinct values can be labels, however short the table is."""

@@ -12,16 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import validation
 from fedlangevin.networks.validation import SCALES
-from fedlangevin.samplers.adaptation.kronecker_rules import RATE, decay_stride, first_decay
+from fedlangevin.samplers.kronecker.rules import RATE, decay_stride, first_decay
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import compressed
-from fedlangevin.settings import Record
 
 log = logging.getLogger(__name__)
 
@@ -113,7 +113,7 @@ def notes(sampler: Any, chosen: Tuning) -> list[str]:
     """Say how the result differs from a plain posterior."""
     parts = ["a normal prior of variance 1 about the start"] if sampler.has_unit_prior else []
     if chosen.decay:
-        centre = "zero" if sampler.is_new else "the start"
+        centre = "zero" if sampler.has_default_init else "the start"
         parts.append(f"an empirical-Bayes prior about {centre} (decay {chosen.decay:.2g})")
     if chosen.temperature != 1:
         parts.append(f"a tempered posterior (T = {chosen.temperature:.2g})")

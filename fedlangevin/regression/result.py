@@ -12,11 +12,11 @@ from torch import Tensor
 from fedlangevin.errors import InputError
 from fedlangevin.regression import hazards, margins
 from fedlangevin.regression.design import CURVES, INTERCEPT
+from fedlangevin.regression.fitted import Fitted
 from fedlangevin.regression.formula import columns_of
 from fedlangevin.report.tables import Table, intervals, summarised, with_ratios
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.reading import printing
-from fedlangevin.runs.reading.fitted import Fitted
 from fedlangevin.runs.reading.run import Run
 
 log = logging.getLogger(__name__)

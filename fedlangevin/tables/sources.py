@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fedlangevin.data.dataset import LEAST_COUNT, Share
-from fedlangevin.data.tables.cells import in_order
-from fedlangevin.data.tables.rows import Reading, Rows
-from fedlangevin.data.tables.sheet import canonical
+from fedlangevin.data.dataset import LEAST_COUNT, RankInfo
 from fedlangevin.errors import InputError
+from fedlangevin.tables.cells import in_order
+from fedlangevin.tables.rows import Reading, Rows
+from fedlangevin.tables.sheet import canonical
 
 _PUNCTUATION = re.compile(r"(?<!\d)[^\w+<>=≤≥-]|[^\w+<>=≤≥-](?!\d)|_|(?<=[^\W\d])-(?=\w)")
 """The marks to ignore when names are compared, such as the hyphen in non-smoker.
@@ -23,7 +23,7 @@ Signs are kept, as in A-, +2 and <5, and so are marks between two digits, as in 
 """
 
 
-class Cases(NamedTuple):
+class SiteRows(NamedTuple):
     """A selection of a table's rows, with the site that each belongs to."""
 
     rows: Rows
@@ -32,8 +32,8 @@ class Cases(NamedTuple):
     changed: dict[str, np.ndarray] | None = None
     """Columns that are given other values, to see what the model would then predict."""
 
-    def where(self, mask: np.ndarray) -> "Cases":
-        return Cases(self.rows, self.positions[mask], self.sites[mask])
+    def where(self, mask: np.ndarray) -> "SiteRows":
+        return SiteRows(self.rows, self.positions[mask], self.sites[mask])
 
     def rows_by_site(self) -> dict[str, np.ndarray]:
         """Return, for each site, the indices of its rows within this selection."""
@@ -72,7 +72,7 @@ def _names_of(files: Sequence[Path]) -> list[str]:
 
 
 def open_tables(
-    sources: dict[str, Any], required: Collection[str], reading: Reading, share: Share
+    sources: dict[str, Any], required: Collection[str], reading: Reading, share: RankInfo
 ) -> dict[str, Rows]:
     """Open this process's share of the tables, or the single table that holds all sites."""
     names, what = list(sources), "The table"
@@ -84,19 +84,19 @@ def open_tables(
     }
 
 
-def by_site(rows: Rows, name: str, column: str | None) -> tuple[Cases, dict[str, str]]:
+def by_site(rows: Rows, name: str, column: str | None) -> tuple[SiteRows, dict[str, str]]:
     """Return all rows with their sites, and each site's spelling.
 
     Without a `column`, the whole table is one site called `name`.
     """
     if column is None:
         sites = np.full(len(rows), canonical(name), object)
-        return Cases(rows, np.arange(len(rows)), sites), {canonical(name): name}
+        return SiteRows(rows, np.arange(len(rows)), sites), {canonical(name): name}
     sites, spellings = site_labels(rows, column), rows.spellings(column)
     if (unknown := sites == "").any():
         raise rows.error(int(unknown.argmax()), column, "the site is missing. Fill it in.")
     written = {label: spellings.get(label, label.upper()) for label in in_order(set(sites))}
-    return Cases(rows, np.arange(len(rows)), sites), written
+    return SiteRows(rows, np.arange(len(rows)), sites), written
 
 
 def site_labels(rows: Rows, column: str) -> np.ndarray:

@@ -10,8 +10,8 @@ import dataclasses
 import pkgutil
 from typing import NamedTuple
 
-from fedlangevin import declarations, protocols
-from fedlangevin.protocols import Layer
+from fedlangevin.config import declarations, protocols
+from fedlangevin.config.protocols import Layer
 
 KRONECKER = "kronecker_sghmc"
 LINEAR_MODELS = ("fedlangevin.models.Linear", "fedlangevin.models.Logistic")

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import Dataset, Examples
 from fedlangevin.data.partitions import hold_out
-from fedlangevin.data.tables.encoding import targets_of, with_targets
-from fedlangevin.data.tables.rows import Reading, Rows
-from fedlangevin.data.tables.sheet import canonical
-from fedlangevin.data.tables.sources import by_site, open_tables
 from fedlangevin.errors import InputError
-from fedlangevin.federation import disclosure
-from fedlangevin.federation.columns import Survey, judge_named
 from fedlangevin.federation.sums import Added
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.randomness import generator
-from fedlangevin.settings import Record
+from fedlangevin.tables import disclosure
+from fedlangevin.tables.columns import Survey, judge_named
+from fedlangevin.tables.encoding import targets_of, with_targets
+from fedlangevin.tables.rows import Reading, Rows
+from fedlangevin.tables.sheet import canonical
+from fedlangevin.tables.sources import by_site, open_tables
 
 MOST_CLASSES = 50
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import LEAST_COUNT
-from fedlangevin.data.tables.cells import DASHES, number_of
-from fedlangevin.data.tables.sources import look_alikes
 from fedlangevin.federation.policy import SitePolicy
-from fedlangevin.settings import Record
+from fedlangevin.tables.cells import DASHES, number_of
+from fedlangevin.tables.sources import look_alikes
 
 _SYNONYMS = (
     (("0", "1"), ("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t")),
