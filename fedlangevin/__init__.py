@@ -9,6 +9,10 @@ import importlib
 from pathlib import Path
 from typing import Any
 
+from fedlangevin import released
+
+released.register()
+
 _HOMES = {
     alias.name: statement.module
     for statement in ast.parse(Path(__file__).with_suffix(".pyi").read_bytes()).body

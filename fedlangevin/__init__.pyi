@@ -18,13 +18,13 @@ from fedlangevin.networks.likelihoods import Bernoulli as Bernoulli
 from fedlangevin.networks.likelihoods import Categorical as Categorical
 from fedlangevin.networks.likelihoods import Gaussian as Gaussian
 from fedlangevin.networks.priors import GaussianPrior as GaussianPrior
+from fedlangevin.opening import load_run as load_run
 from fedlangevin.optim import KroneckerLangevin as KroneckerLangevin
 from fedlangevin.optim import Langevin as Langevin
 from fedlangevin.optim import MomentumLangevin as MomentumLangevin
 from fedlangevin.optim import PreconditionedLangevin as PreconditionedLangevin
 from fedlangevin.regression.result import Regression as Regression
 from fedlangevin.runs.reading.conformal import ConformalSets as ConformalSets
-from fedlangevin.runs.reading.opening import load_run as load_run
 from fedlangevin.runs.reading.run import Run as Run
 from fedlangevin.runs.warm_starts.training import FederatedWarmStart as FederatedWarmStart
 from fedlangevin.runs.warm_starts.training import KroneckerWarmStart as KroneckerWarmStart

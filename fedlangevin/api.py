@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import nn
@@ -26,9 +26,6 @@ from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import Categorical, LikelihoodLike, as_likelihood
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.priors import GaussianPrior
-from fedlangevin.regression.result import Regression
-from fedlangevin.regression.study import Study
-from fedlangevin.regression.target import RegressionTarget
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.job import Job
 from fedlangevin.runs.loop import Callback
@@ -42,6 +39,9 @@ from fedlangevin.samplers import Exact, Sampler
 from fedlangevin.tables.cells import codes_of
 from fedlangevin.tables.rows import Reading
 from fedlangevin.tables.sources import sources_of
+
+if TYPE_CHECKING:
+    from fedlangevin.regression.result import Regression
 
 
 @naming_arguments()
@@ -176,7 +176,6 @@ def sample(
     return Run(StoredPosterior(home, model=module, device=device, **given))
 
 
-@naming_arguments()
 def regress(
     formula: str,
     sites: Any,
@@ -199,7 +198,7 @@ def regress(
     transport: str = "auto",
     policy: SitePolicy | None = None,
     secure_aggregation: bool = False,
-) -> Regression:
+) -> "Regression":
     """The posterior that the pooled tables would give, from sums that the sites send.
 
     Args:
@@ -237,40 +236,46 @@ def regress(
     Example:
         print(regress("disease ~ age + sex + (1|site)", "hospitals/*.csv"))
     """
-    TRANSPORT.check("transport", transport)
-    DECIMAL.check("decimal", decimal)
-    reading = Reading(codes_of(missing), columns and list(columns), decimal, encoding)
-    if not isinstance(weights, str | None):
-        raise InputError("weights is not valid: give the name of a column of frequencies.")
-    study = Study(formula, site, family, reading, weights=weights)
-    sampler = arguments.as_sampler(sampler) or Exact()
-    spec = RunSpec(
-        seed=seed,
-        chains=4,
-        device="cpu",
-        target=RegressionTarget(
-            study=study,
-            files=sources_of(sites),
-            std=prior_std,
-            spread=prior_spread,
-            coefficients=arguments.named_priors(priors),
-        ),
-        sampler=sampler,
-        warm_start=NoWarmStart(),
-        policy=policy,
-        secure_aggregation=secure_aggregation,
-        length=Length(iterations, thinning=None if sampler.has_step else 1),  # type: ignore[arg-type]
-    )
-    home = _home(folder)
-    with home.claimed(resume) as record:
-        if transport == "auto":
-            Job(spec, home, record, InProcess(), torch.device("cpu")).run()
-    if transport == "deployed":
-        from fedlangevin.deploy.from_python import deploy_regression
+    # These are imported first, since only the loggers that exist by then are reworded.
+    from fedlangevin.regression.reader import RegressionReader, StoredRegression
+    from fedlangevin.regression.study import Study
+    from fedlangevin.regression.target import RegressionTarget
 
-        deploy_regression(spec, home)
-    diagnostics.warn_if_unconverged(sampler, home.metrics())
-    return Regression(StoredPosterior(home))
+    with naming_arguments():
+        TRANSPORT.check("transport", transport)
+        DECIMAL.check("decimal", decimal)
+        reading = Reading(codes_of(missing), columns and list(columns), decimal, encoding)
+        if not isinstance(weights, str | None):
+            raise InputError("weights is not valid: give the name of a column of frequencies.")
+        study = Study(formula, site, family, reading, weights=weights)
+        sampler = arguments.as_sampler(sampler) or Exact()
+        spec = RunSpec(
+            seed=seed,
+            chains=4,
+            device="cpu",
+            target=RegressionTarget(
+                study=study,
+                files=sources_of(sites),
+                std=prior_std,
+                spread=prior_spread,
+                coefficients=arguments.named_priors(priors),
+            ),
+            sampler=sampler,
+            warm_start=NoWarmStart(),
+            policy=policy,
+            secure_aggregation=secure_aggregation,
+            length=Length(iterations, thinning=None if sampler.has_step else 1),  # type: ignore[arg-type]
+        )
+        home = _home(folder)
+        with home.claimed(resume) as record:
+            if transport == "auto":
+                Job(spec, home, record, InProcess(), torch.device("cpu")).run()
+        if transport == "deployed":
+            from fedlangevin.deploy.from_python import deploy_regression
+
+            deploy_regression(spec, home)
+        diagnostics.warn_if_unconverged(sampler, home.metrics())
+        return RegressionReader(StoredRegression(home)).result()
 
 
 def _home(folder: str | Path | None) -> RunFolder:

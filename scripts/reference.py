@@ -29,7 +29,7 @@ def pages() -> dict[Path, str]:
 
 def _replies() -> str:
     for module in pkgutil.walk_packages(fedlangevin.__path__, "fedlangevin."):
-        if module.name.startswith(("fedlangevin.runs.", "fedlangevin.samplers.")):
+        if module.name.split(".")[1] in ("regression", "runs", "samplers"):
             importlib.import_module(module.name)
     rows = sorted(
         {

@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fedlangevin.cli import messages
 from fedlangevin.cli.config import Choices, find_modules_here
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from fedlangevin.data.dataset import Examples
+    from fedlangevin.runs.reading.reader import RunReader
     from fedlangevin.runs.reading.stored import StoredPosterior
 
 _NAMED_SETS = ("mnist", "fashion_mnist", "cifar10")
@@ -53,20 +54,21 @@ def main() -> None:
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:
+    from fedlangevin.opening import reader_of
     from fedlangevin.runs.reading.printing import metrics_table
     from fedlangevin.runs.reading.rescoring import rescore
-    from fedlangevin.runs.reading.stored import StoredPosterior
     from fedlangevin.runs.storage.folder import RunFolder
 
     options = {name: getattr(arguments, name) for name in ("trust", "burn_in", "device")}
-    stored = StoredPosterior(RunFolder(arguments.run), **options)
+    reader = reader_of(RunFolder(arguments.run), **options)
+    stored = reader.stored
     output = arguments.output or arguments.run / "evaluation"
     if RunFolder(output).holds_run():
         raise InputError(
             f"{output} holds a run, whose results would be replaced: choose another --output."
         )
     if arguments.predict:
-        _predict(stored, arguments.predict, output)
+        _predict(reader, arguments.predict, output)
         if not (arguments.test or arguments.reference or arguments.unfamiliar or arguments.shift):
             return
     test, unfamiliar = _test_set(stored, arguments.test), _unfamiliar(stored, arguments)
@@ -75,7 +77,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     if not (reference or arguments.test) and used not in (None, "exact") and Path(used).exists():
         reference = Path(used)
     metrics = rescore(stored, test, reference, unfamiliar, output, arguments.shift)
-    chosen = {k: v for k, v in stored.folder.metrics().items() if k in ("temperature", "decay")}
+    chosen = {k: v for k, v in stored.folder.metrics().items() if k == "temperature"}
     print(
         repr(metrics_table(chosen | metrics, stored.record)),
         f"\nFrom {metrics['draws']} draws a chain. Written to {output}",
@@ -83,22 +85,15 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     )
 
 
-def _predict(stored: "StoredPosterior", path: Path, output: Path) -> None:
+def _predict(reader: "RunReader", path: Path, output: Path) -> None:
     import pandas as pd
 
-    from fedlangevin.data.new_inputs import read_unlabelled
-    from fedlangevin.regression.result import Regression
     from fedlangevin.report.tables import write_csv
     from fedlangevin.runs.reading.rescoring import predictions_table
 
-    if "design" in stored.record:
-        parts = Regression(stored).uncertainty(path)
-        names: dict[str, Any] = {"index": range(len(next(iter(parts.values()))))}
-    else:
-        inputs, names = read_unlabelled(path, stored.encoding)
-        parts = stored.network.likelihood.uncertainty(stored.average(inputs).averages())
+    parts, names = reader.predict_file(path)
     frame = pd.concat(
-        [pd.DataFrame(names), predictions_table(parts, stored.record["classes"])], axis=1
+        [pd.DataFrame(names), predictions_table(parts, reader.stored.record["classes"])], axis=1
     )
     output.mkdir(parents=True, exist_ok=True)
     destination = output / f"{path.absolute().stem}_predictions.csv"
@@ -110,7 +105,7 @@ def _predict(stored: "StoredPosterior", path: Path, output: Path) -> None:
 def _test_set(stored: "StoredPosterior", path: Path | None) -> "Examples":
     from fedlangevin.cli.targets import divided_data
     from fedlangevin.data.dataset import EVERYONE
-    from fedlangevin.data.new_inputs import read_labelled
+    from fedlangevin.runs.new_inputs import read_labelled
 
     config, encoding = stored.record["config"], stored.encoding
     if path is not None:
@@ -131,7 +126,7 @@ def _test_set(stored: "StoredPosterior", path: Path | None) -> "Examples":
 
 def _unfamiliar(stored: "StoredPosterior", arguments: argparse.Namespace) -> "Tensor | None":
     from fedlangevin.data import published
-    from fedlangevin.data.new_inputs import read_unlabelled
+    from fedlangevin.runs.new_inputs import read_unlabelled
 
     if arguments.unfamiliar is None:
         return None

@@ -32,12 +32,12 @@ def _export(arguments: argparse.Namespace, file: Path) -> None:
     import torch
 
     from fedlangevin.data.trees import TreeEncoding, mapped
+    from fedlangevin.opening import reader_of
     from fedlangevin.runs.reading.run import Run
-    from fedlangevin.runs.reading.stored import StoredPosterior
     from fedlangevin.runs.storage import files
     from fedlangevin.runs.storage.folder import RunFolder
 
-    stored = StoredPosterior(RunFolder(arguments.run), trust=arguments.trust, device="cpu")
+    stored = reader_of(RunFolder(arguments.run), trust=arguments.trust, device="cpu").stored
     if file.exists() or not file.absolute().parent.is_dir():
         raise InputError(f"{file} exists already, or its folder does not: choose another file.")
     if isinstance(encoding := stored.encoding, TreeEncoding):

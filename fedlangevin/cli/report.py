@@ -16,8 +16,8 @@ def main() -> None:
     folder = parser.parse_args().folder
     messages.log_to_console()
     with messages.without_traceback():
+        from fedlangevin.opening import summaries
         from fedlangevin.report.documents import write_report
-        from fedlangevin.runs.reading.opening import summaries
 
         for section in write_report(summaries(folder), folder):
             print(section.title, messages.table(section.rows), "", sep="\n")

@@ -6,29 +6,25 @@ from typing import Any
 
 from tqdm import tqdm
 
+from fedlangevin.opening import reader_of
 from fedlangevin.records import under
 from fedlangevin.report.tables import LABELS, write_csv
-from fedlangevin.runs.reading.overview import tables_of
-from fedlangevin.runs.reading.printing import INTERVALS, Printout, metrics_table, regression_facts
+from fedlangevin.runs.reading.printing import Printout, metrics_table
 from fedlangevin.runs.storage.folder import RunFolder
 
 _MOST_PRINTED_LAYERS = 8
-_PRINTED = {
-    "coefficients": INTERVALS,
-    "new_site": "What to expect at a new site:",
-    "hazard_check": "The check of proportional hazards, where a small p speaks against them:",
-}
 
 
 def print_summary(folder: RunFolder) -> None:
     metrics, record = folder.metrics(), folder.record()
     lines = ["", repr(metrics_table(metrics, record)), ""] if LABELS.keys() & metrics else [""]
-    if "design" in record:
-        lines += [Printout(regression_facts(record), "", None, []).text(), ""]
-    for name, rows in tables_of(folder).items():
+    reader = reader_of(folder, device="cpu")
+    if facts := reader.model_facts():
+        lines += [Printout(facts, "", None, []).text(), ""]
+    for name, rows in reader.tables().items():
         write_csv(rows, folder.path / f"{name}.csv")
-        if name in _PRINTED:
-            lines += [_PRINTED[name], repr(rows.set_axis([""] * len(rows))), ""]
+        if name in reader.captions:
+            lines += [reader.captions[name], repr(rows.set_axis([""] * len(rows))), ""]
     lines += [f"Note: {note}" for note in record.get("notes", ())]
     lines.append(
         f"Draws:          {metrics['draws']:,} a chain, in {metrics['sampling_seconds']:.1f} s"

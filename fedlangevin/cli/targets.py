@@ -25,8 +25,6 @@ from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import Likelihood
 from fedlangevin.networks.priors import GaussianPrior
 from fedlangevin.randomness import generator
-from fedlangevin.regression.study import Study
-from fedlangevin.regression.target import RegressionTarget
 from fedlangevin.runs.feasibility import require_memory
 from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.site_files import SiteFiles
@@ -252,7 +250,10 @@ def reading(choices: Choices) -> Reading:
     return Reading(codes_of(choices["data.missing"]), *written)
 
 
-def _regression(choices: Choices, is_deployed: bool) -> RegressionTarget:
+def _regression(choices: Choices, is_deployed: bool) -> Target:
+    from fedlangevin.regression.study import Study
+    from fedlangevin.regression.target import RegressionTarget
+
     formula, target = choices["data.formula"], choices["data.target"]
     if (not is_deployed and choices["data.file"] is None) or (formula is None) == (target is None):
         raise InputError(

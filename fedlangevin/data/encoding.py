@@ -45,6 +45,10 @@ class Encoding:
     def like(cls, inputs: Tensor) -> "Encoding":
         return cls(tuple(inputs.shape[1:]), str(inputs.dtype).removeprefix("torch."))
 
+    @classmethod
+    def from_json(cls, description: dict[str, Any]) -> "Encoding":
+        return cls(**{key: value for key, value in description.items() if key != "kind"})
+
     @property
     def pixels(self) -> PixelScale | None:
         return None

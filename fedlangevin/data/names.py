@@ -15,9 +15,9 @@ from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
 
 from fedlangevin.data.forms import LABEL_KEYS, is_data_set
 from fedlangevin.data.loading import Part
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.randomness import seeded_globally
-from fedlangevin.tables.sheet import canonical
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
-from fedlangevin.tables.sheet import canonical
 
 
 def iid(labels: np.ndarray, random: np.random.Generator, clients: int) -> np.ndarray:

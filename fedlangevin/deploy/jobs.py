@@ -2,18 +2,19 @@
 
 import hashlib
 import json
-import pkgutil
 import re
 from collections.abc import Collection
 from dataclasses import replace
 
 from fedlangevin import records
+from fedlangevin.config.adapters import ADAPTERS
 from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
 from fedlangevin.models import specification
 
 # A site knows only the tasks and the targets whose modules it has imported.
-from fedlangevin.runs import feasibility
+from fedlangevin.regression import target  # noqa: F401
+from fedlangevin.runs import feasibility, job  # noqa: F401
 from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
@@ -74,9 +75,8 @@ def from_bytes(content: bytes, trusted: Collection[str]) -> RunSpec:
     _refuse_untrusted(plain["imports"], trusted)
     for name in plain["imports"]:
         specification.resolve(name)
-    kind_named = Record.kind_named
-    if Record.name_of(RunSpec) not in plain["content"]:
-        kind_named = pkgutil.resolve_name("fedlangevin.released.jobs.kind_named")
+    is_current = Record.name_of(RunSpec) in plain["content"]
+    kind_named = Record.kind_named if is_current else ADAPTERS.former_kind_named
     spec = records.join(plain["content"], tensors, kind_named)
     _refuse_untrusted(imports_of(spec), trusted)
     return deployable(spec, spec.sites)

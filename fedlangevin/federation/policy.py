@@ -18,8 +18,8 @@ from fedlangevin.config.settings import (
     one_of,
     setting,
 )
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import DisagreementError, InputError, first_line
-from fedlangevin.tables.sheet import canonical
 
 
 class PolicyError(DisagreementError):

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from fedlangevin.config.settings import Record
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.federation.sums import merged, total
 from fedlangevin.federation.transport import Transport
@@ -23,7 +24,6 @@ from fedlangevin.tables import codings
 from fedlangevin.tables.cells import number_of
 from fedlangevin.tables.columns import Survey, agree_on_columns
 from fedlangevin.tables.identifiers import FEW
-from fedlangevin.tables.sheet import canonical
 from fedlangevin.tables.sources import warnings_about
 
 log = logging.getLogger(__name__)

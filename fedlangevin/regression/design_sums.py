@@ -9,7 +9,7 @@ import torch
 from fedlangevin.data.dataset import digest
 from fedlangevin.federation.sums import Added, Moments
 from fedlangevin.federation.tasks import FACTS, Site, task
-from fedlangevin.regression import characteristics, judging, margins, outcomes
+from fedlangevin.regression import characteristics, margins, outcomes, policy_checks
 from fedlangevin.regression.block import Block
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.families import family_of
@@ -47,10 +47,10 @@ def design_sums(site: Site, design: Design) -> dict[str, Any]:
     block, counts = block.where(order), np.concatenate(list(map(design.frequencies, tables)))[order]
     with site.policy_check() as policy:
         for cases in tables:
-            judging.check_parts(policy, design, cases)
+            policy_checks.check_parts(policy, design, cases)
         for own in np.unique(block.owners) if site.objection is None else ():
             rows = slice(*np.searchsorted(block.owners, [own, own + 1]))
-            judging.check_block(
+            policy_checks.check_block(
                 policy, design, made_of + effects_made_of, block.where(rows), counts[rows]
             )
     if design.weights is not None:

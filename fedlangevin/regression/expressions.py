@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.regression import bases, factors
 from fedlangevin.regression.factors import called
 from fedlangevin.tables.rows import as_labels
-from fedlangevin.tables.sheet import canonical
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.records import Tensors
 from fedlangevin.regression.coordinates import Coordinates
@@ -20,7 +21,6 @@ from fedlangevin.regression.predictions import Predictor, even_normals
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
 from fedlangevin.tables.rows import Reading, Rows
-from fedlangevin.tables.sheet import canonical
 from fedlangevin.tables.sources import SiteRows, site_labels
 
 log = logging.getLogger(__name__)

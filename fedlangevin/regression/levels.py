@@ -6,12 +6,12 @@ import logging
 import math
 from typing import Any
 
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.expressions import Expression
 from fedlangevin.tables.cells import in_order, number_of
 from fedlangevin.tables.identifiers import FEW
-from fedlangevin.tables.sheet import canonical
 
 log = logging.getLogger(__name__)
 

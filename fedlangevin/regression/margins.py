@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.randomness import generator
@@ -15,7 +16,6 @@ from fedlangevin.regression.design import Design
 from fedlangevin.regression.formula import columns_of
 from fedlangevin.regression.integration import normal_rule
 from fedlangevin.tables.disclosure import check_column
-from fedlangevin.tables.sheet import canonical
 from fedlangevin.tables.sources import SiteRows
 
 MOST_CHANGES = 60

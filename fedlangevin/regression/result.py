@@ -14,6 +14,7 @@ from fedlangevin.regression import hazards, margins
 from fedlangevin.regression.design import CURVES, INTERCEPT
 from fedlangevin.regression.fitted import Fitted
 from fedlangevin.regression.formula import columns_of
+from fedlangevin.regression.printing import regression_facts
 from fedlangevin.report.tables import Table, intervals, summarised, with_ratios
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.reading import printing
@@ -34,7 +35,7 @@ class Regression(Run):
 
     def _printout(self) -> printing.Printout:
         record = self._stored.record
-        facts = printing.regression_facts(record) | printing.run_facts(record, self.metrics)
+        facts = regression_facts(record) | printing.run_facts(record, self.metrics)
         table = self.coefficients() if self.status == "finished" else None
         return printing.Printout(facts, printing.INTERVALS, table, self._warnings())
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.federation.sums import merged, total
 from fedlangevin.regression.design import INTERCEPT, Design
 from fedlangevin.regression.families import family_of
 from fedlangevin.regression.integration import MOST_EFFECTS, MOST_NORMAL_EFFECTS
-from fedlangevin.tables.sheet import canonical
 
 USUAL_STD = 2.5
 

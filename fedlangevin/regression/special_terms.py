@@ -4,9 +4,9 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.regression.expressions import without_quotes
-from fedlangevin.tables.sheet import canonical
 
 _NAME = re.compile(r"`[^`]+`|[\w.]+")
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from fedlangevin.config.settings import Record
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import DisagreementError, InputError
 from fedlangevin.federation.sums import Moments
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.regression import formula as formulas
-from fedlangevin.regression import judging, outcomes
+from fedlangevin.regression import outcomes, policy_checks
 from fedlangevin.regression.design import CURVES, Design
 from fedlangevin.regression.expressions import Expression
 from fedlangevin.tables.columns import judge_named
 from fedlangevin.tables.rows import Reading
-from fedlangevin.tables.sheet import canonical
 from fedlangevin.tables.sources import SiteRows, by_site, open_tables, site_labels
 
 
@@ -123,8 +123,8 @@ def count_levels(site: Site, design: Design) -> dict[str, Any]:
     with site.policy_check() as policy:
         for cases in parts:
             policy.check_rows(Counter(cases.sites).values())
-            judging.check_expressions(policy, design, cases, family)
-            judging.check_parts(policy, design, cases)
+            policy_checks.check_expressions(policy, design, cases, family)
+            policy_checks.check_parts(policy, design, cases)
     labels = {
         expression.text: [_labels(design, cases, expression, family) for cases in parts]
         for expression in (formula.response, *formula.factors, *design.strata)

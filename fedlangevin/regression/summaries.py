@@ -8,14 +8,10 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.records import Tensors
 from fedlangevin.regression import hazards, margins
 from fedlangevin.regression.coordinates import Coordinates
+from fedlangevin.runs.evaluation.sites import spread_over
 
 _FOR_MARGINS, _FOR_CURVES, _FOR_QUADRATURE = 1000, 500, 40
 _MORE_NODES, _LARGEST_QUADRATURE_ERROR = 4, 0.1
-
-
-def spread_over(draws: Tensor, count: int) -> Tensor:
-    """Return the indices of at most `count` evenly spaced draws."""
-    return torch.linspace(0, len(draws) - 1, min(len(draws), count)).long()
 
 
 def gathered(clients: Transport, coordinates: Coordinates, draws: Tensor) -> Tensors:

@@ -33,6 +33,7 @@ from fedlangevin.regression.design_sums import no_rows
 from fedlangevin.regression.families import FAMILIES
 from fedlangevin.regression.formula import columns_of, has_dot
 from fedlangevin.regression.potential import RegressionPotential
+from fedlangevin.regression.site_checks import check_regression
 from fedlangevin.regression.study import Study, count_levels
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.targets import Problem, Target
@@ -155,7 +156,9 @@ class RegressionTarget(Target, Settings):
         }
         evaluator = RegressionEvaluator(transport, potential.coordinates, self.given_std, notes)
         start = potential.coordinates.start().to(potential.device)
-        return Problem(transport, plan, lambda _: start, evaluator, facts)
+        # With strata, a site's own baseline hazard fits its events exactly.
+        check = None if design.formula.strata else check_regression
+        return Problem(transport, plan, lambda _: start, evaluator, facts, site_check=check)
 
 
 @dataclass
@@ -171,11 +174,6 @@ class RegressionEvaluator(Evaluator):
         if potential is None:
             potential = self.clients.sum(value_of, x[:, None]).flatten().cpu()
         return {"potential": potential}
-
-    @property
-    def has_site_checks(self) -> bool:
-        """False with strata, since a site's own baseline hazard fits its events exactly."""
-        return not self.coordinates.design.formula.strata
 
     def summaries(self, stored: Callable[[str], Tensor]) -> Tensors:
         return summaries.gathered(self.clients, self.coordinates, stored("x").flatten(0, 1))

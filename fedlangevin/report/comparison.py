@@ -40,7 +40,7 @@ def summary_frame(groups: list[Group]) -> pd.DataFrame:
         for values, runs in split_by([r for g in groups for r in g.runs], relevant + apart).items():
             by_seed: dict[int, dict[str, Any]] = {}
             for run in runs:
-                if "warm_start" in prefix and trained_itself(run.metrics, run.record):
+                if "warm_start" in prefix and trained_itself(run.record):
                     continue
                 of_baseline = {
                     k.removeprefix(prefix): v

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from fedlangevin.config.defaults import KRONECKER
 from fedlangevin.errors import InputError
 
 if TYPE_CHECKING:
@@ -119,6 +120,9 @@ def with_ratios(table: Table, ratio: str | None, rows: int | None = None) -> Tab
     return table
 
 
-def trained_itself(metrics: dict[str, Any], record: dict[str, Any]) -> bool:
+def trained_itself(record: dict[str, Any]) -> bool:
     """Whether burn-in did the training, so that `warm_start_` scores only the starting point."""
-    return "decay" in metrics and record["config"]["warm_start"]["name"] == "none"
+    config = record["config"]
+    # Earlier releases did not record it, and had one sampler that trains.
+    trains = record.get("trains_itself", config["sampler"]["name"] == KRONECKER)
+    return trains and config["warm_start"]["name"] == "none"

@@ -22,8 +22,7 @@ from fedlangevin.federation.in_groups import InGroups
 from fedlangevin.federation.transport import Traffic, Transport
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.records import Tensors, prefixed, under
-from fedlangevin.runs import ensemble, feasibility, resuming, selection, start
-from fedlangevin.runs.evaluation.moments import MomentEvaluator
+from fedlangevin.runs import baselines, feasibility, resuming, selection, start
 from fedlangevin.runs.loop import Loop, Repeats, RunCallbacks, stop_requests
 from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.spec import RunSpec
@@ -34,7 +33,6 @@ from fedlangevin.samplers.adaptation.laplace import check_smooth
 from fedlangevin.samplers.runtime.base import Plan, Sampler
 from fedlangevin.samplers.runtime.chain import KEPT_AT_SITES, Chain, with_clients
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
-from fedlangevin.theory.stationary import stationary_moments
 
 log = logging.getLogger(__name__)
 
@@ -146,19 +144,15 @@ class Job:
         feasibility.check_privacy(spec, sampler, potential)
         self._make_room(sampler)
         self.problem = spec.target.problem(self.transport, plan)
-        if self.problem.network is None and (selection.open_choices(spec) or spec.ensemble):
-            raise InputError(
-                "This experiment holds out no examples and trains no network: give "
-                "sampler.temperature as a number, and leave out evaluation.ensemble."
-            )
+        baselines.check(spec, self.problem)
         if selection.open_choices(spec):
+            if self.problem.network is None:
+                raise InputError(
+                    "This experiment holds out no examples: give sampler.temperature as a number."
+                )
             selection.held_out_sizes(plan.sizes)
-        if spec.ensemble and "test" not in self.problem.facts["fingerprints"]:
-            raise InputError(
-                "The ensemble is a baseline on test data: give test=, or leave it out."
-            )
         facts = self.problem.facts
-        facts["device"] = potential.device.type
+        facts["device"], facts["trains_itself"] = potential.device.type, sampler.trains_itself
         facts.setdefault("notes", [])[:0] = self.notes
         if "engine" in facts:
             counts = sum(plan.sizes), plan.clients, potential.dimension
@@ -262,15 +256,9 @@ class Job:
                 if not self.folder.draws.count:
                     log.warning("%s It has no draw yet, and can be resumed.", said)
                     return {}
-            if isinstance(evaluator := self.problem.evaluator, MomentEvaluator):
-                evaluator.stationary = stationary_moments(chain.sampler, evaluator.potential)
             beside = chosen | prefixed("warm_start_", starts.counts)
             beside |= {} if repeats is None else {"repeated_rounds": repeats.count}
-            beside |= evaluator.baseline("warm_start_", starts.x, starts.statistics)
-            if self.spec.ensemble and chain.iteration == plan.length.iterations:
-                each = chain.sampler.passes() + getattr(self.spec.warm_start, "epochs", 0)
-                passes = plan.chains * each + chosen.get("pilot_passes", 0)
-                beside |= ensemble.scores(self.problem, passes, self.folder, stop)
+            beside |= baselines.scores(self.spec, self.problem, starts, chain, self.folder, stop)
             return recorder.finish(beside)
 
 

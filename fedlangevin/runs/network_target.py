@@ -33,6 +33,7 @@ from fedlangevin.runs.census import count_labels, data_digests, judge_examples
 from fedlangevin.runs.evaluation.at_sites import HeldOut, SiteEvaluator, held_out_digests
 from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
 from fedlangevin.runs.evaluation.reference import Reference, exact_reference, read_reference
+from fedlangevin.runs.evaluation.sites import check_linear_model
 from fedlangevin.runs.evaluation.traces import Trace
 from fedlangevin.runs.identity import layers_of
 from fedlangevin.runs.site_files import SiteFiles
@@ -190,7 +191,8 @@ class NetworkTarget(Target):
             classifies=bool(classes) and set(described.get("replaced", ())) <= {"nll"},
         )
         rebuild = partial(self.module, plan.seed, -1)
-        return Problem(transport, plan, initial, evaluator, facts, network, rebuild)
+        check = None if self.data.site_names is None else check_linear_model
+        return Problem(transport, plan, initial, evaluator, facts, network, rebuild, check)
 
     def module(self, seed: int, chain: int) -> nn.Module:
         """Build the module, with initial weights that depend on the seed and the chain."""

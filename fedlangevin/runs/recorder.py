@@ -81,16 +81,18 @@ class Recorder:
         self.write_draws_and_predictions()
         self._draw_reliability()
         stored = self.folder.draws.read
-        metrics = self.evaluator.results(stored) | beside | self.chain.results()
+        metrics = self.evaluator.results(stored) | self.evaluator.exact_results(self.chain.sampler)
+        metrics |= beside | self.chain.results()
         metrics |= {"draws": self.folder.draws.count, "sampling_seconds": self.loop.seconds}
         problem, by_client = self.problem, self.evaluator.by_client()
         metrics |= prefixed("clients_", spread(by_client))
         if "site_names" in problem.facts:  # Its rows are people.
             by_client = {k: v for k, v in by_client.items() if v["examples"] >= LEAST_COUNT}
         is_linear = problem.network is None or problem.network.is_linear
-        can_check = self.evaluator.has_site_checks and not problem.transport.site.is_masked
-        if "site_names" in problem.facts and is_linear and can_check:
-            sites = check_sites(problem.transport, stored("x"), problem.plan.seed)
+        if problem.site_check and is_linear and not problem.transport.site.is_masked:
+            sites = check_sites(
+                problem.transport, problem.site_check, stored("x"), problem.plan.seed
+            )
             files.write_tensors(self.folder.sites_file, sites)
         if summaries := self.evaluator.summaries(stored):
             files.write_tensors(self.folder.summaries_file, summaries)

@@ -10,13 +10,13 @@ from fedlangevin.data import arrays
 from fedlangevin.data.dataset import Clients, Examples, FederatedDataset
 from fedlangevin.data.encoding import Encoding, as_tensor
 from fedlangevin.data.files import read_npz
-from fedlangevin.data.new_inputs import encoding_from_json
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import DisagreementError
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
+from fedlangevin.runs.new_inputs import encoding_from_json
 from fedlangevin.tables import feature_tasks, features
 from fedlangevin.tables.columns import agree_on_columns
-from fedlangevin.tables.sheet import canonical
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fedlangevin.data.new_inputs import encoding_from_json
 from fedlangevin.federation.transport import Traffic
 from fedlangevin.potentials.whitening import Whitening
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs import frozen_part, identity, resuming, selection
 from fedlangevin.runs.evaluation.traces import Trace
 from fedlangevin.runs.loop import RunCallbacks
+from fedlangevin.runs.new_inputs import encoding_from_json
 from fedlangevin.runs.resuming import behaviour
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.storage.files import Checkpoint

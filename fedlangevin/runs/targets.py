@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import digest
 from fedlangevin.devices import require_float64
-from fedlangevin.federation.tasks import FACTS, Site, task
+from fedlangevin.federation.tasks import FACTS, Site, Task, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.network import Network
@@ -39,6 +39,8 @@ class Problem:
     network: Network | None = None
     rebuild: Callable[[], nn.Module] | None = None
     """Builds the module from other random numbers than any chain's."""
+    site_check: Task | None = None
+    """The task by which a site compares its outcomes with a linear model's replicates."""
 
     def use(self, plan: Plan) -> None:
         """Switch to this plan, and tell the sites to use its prior."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fedlangevin.tables.sheet import Sheet, canonical
+from fedlangevin.data.text import canonical
+from fedlangevin.tables.sheet import Sheet
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "?", "."})
 DASHES = ("-", "--", "–", "—")

@@ -11,6 +11,7 @@ import numpy as np
 from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import Dataset, Examples
 from fedlangevin.data.partitions import hold_out
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.federation.sums import Added
 from fedlangevin.federation.tasks import FACTS, Site, task
@@ -19,7 +20,6 @@ from fedlangevin.tables import disclosure
 from fedlangevin.tables.columns import Survey, judge_named
 from fedlangevin.tables.encoding import targets_of, with_targets
 from fedlangevin.tables.rows import Reading, Rows
-from fedlangevin.tables.sheet import canonical
 from fedlangevin.tables.sources import by_site, open_tables
 
 MOST_CLASSES = 50

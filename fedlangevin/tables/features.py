@@ -5,7 +5,6 @@ from collections import Counter
 from typing import Any
 
 from fedlangevin.data.dataset import Dataset
-from fedlangevin.data.new_inputs import encoding_from_json
 from fedlangevin.errors import DisagreementError, InputError
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.federation.policy import SitePolicy
@@ -95,7 +94,7 @@ def read_table(
     agreed = agree_on_features(clients, settings, regression)
     for note in agreed["notes"]:
         log.warning("%s", note)
-    encoding = encoding_from_json(agreed["encoding"])
+    encoding = TableEncoding.from_json(agreed["encoding"])
     return own_examples(clients.site, settings, encoding, agreed["classes"])
 
 

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from fedlangevin.config.settings import Record
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.tables.cells import MISSING, Cells, Codes, for_column, parse
-from fedlangevin.tables.sheet import Sheet, canonical, read_sheet, read_typed
+from fedlangevin.tables.sheet import Sheet, read_sheet, read_typed
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from fedlangevin.data.files import decode
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError, first_line
 
 Rows = dict[int, list[str]]
@@ -21,10 +21,6 @@ Rows = dict[int, list[str]]
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
-# Zero-width characters go, and full-width ones become ASCII. NFKC would also make 10² into 102.
-_PLAIN = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF]) | {
-    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
-}
 
 
 @dataclass(frozen=True)
@@ -41,12 +37,6 @@ class Sheet:
     def error(self, row: Any, column: str, cause: str) -> InputError:
         row = row if self.row_names is None else self.row_names[row]
         return InputError(f"{self.source}, row {row}, column {column!r}: {cause}")
-
-
-def canonical(text: object) -> str:
-    """Return text in a form that ignores letter case, extra spaces and Unicode variants."""
-    visible = unicodedata.normalize("NFC", str(text)).translate(_PLAIN)
-    return " ".join(visible.split()).casefold()
 
 
 def read_typed(path: Path) -> pd.DataFrame | None:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from fedlangevin.data.dataset import LEAST_COUNT, RankInfo
+from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.tables.cells import in_order
 from fedlangevin.tables.rows import Reading, Rows
-from fedlangevin.tables.sheet import canonical
 
 _PUNCTUATION = re.compile(r"(?<!\d)[^\w+<>=≤≥-]|[^\w+<>=≤≥-](?!\d)|_|(?<=[^\W\d])-(?=\w)")
 """The marks to ignore when names are compared, such as the hyphen in non-smoker.

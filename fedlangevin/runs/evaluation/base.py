@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fedlangevin.records import Tensors
 from fedlangevin.runs.evaluation.by_client import ClientScores
+from fedlangevin.samplers import Sampler
 
 
 class Evaluator(ABC):
@@ -38,9 +39,9 @@ class Evaluator(ABC):
     def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
         """Return the final metrics. `stored` reads the draws (`x`) or a trace back from disk."""
 
-    @property
-    def has_site_checks(self) -> bool:
-        return True
+    def exact_results(self, sampler: Sampler) -> dict[str, float]:
+        """Return the metrics that this sampler would reach in an endless run, if they are known."""
+        return {}
 
     def summaries(self, stored: Callable[[str], Tensor]) -> Tensors:
         """Return the summaries to store for later reading, which only the clients can compute."""

@@ -11,6 +11,8 @@ from fedlangevin.metrics import gaussian_w2
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.records import Tensors, prefixed
 from fedlangevin.runs.evaluation.base import Evaluator
+from fedlangevin.samplers import Sampler
+from fedlangevin.theory.stationary import stationary_moments
 
 
 class MomentEvaluator(Evaluator):
@@ -21,8 +23,6 @@ class MomentEvaluator(Evaluator):
 
     def __init__(self, potential: GaussianPotential) -> None:
         self.potential = potential
-        self.stationary: tuple[Tensor, Tensor] | None = None
-        """The sampler's own exact mean and covariance, where they are known."""
         self._sums: Tensors = {}
         self._rounds = 0
 
@@ -48,12 +48,15 @@ class MomentEvaluator(Evaluator):
             results["mse_se"] = float(self._squared_errors().std()) / root
             results["trace_se"] = float(traces.std()) / root
             results["mean_error_se"] = float(means.std(0).norm()) / root
-        if self.stationary is not None:
-            mean, covariance = (moment.to(means) for moment in self.stationary)
-            offset = mean - self.potential.mode
-            results["exact_trace"] = float(covariance.trace() + offset.square().sum())
-            results |= prefixed("exact_", self._distances(offset, covariance))
         return results
+
+    def exact_results(self, sampler: Sampler) -> dict[str, float]:
+        if (moments := stationary_moments(sampler, self.potential)) is None:
+            return {}
+        mean, covariance = (moment.to(self._sums["first"]) for moment in moments)
+        offset = mean - self.potential.mode
+        trace = float(covariance.trace() + offset.square().sum())
+        return prefixed("exact_", {"trace": trace} | self._distances(offset, covariance))
 
     def save(self) -> tuple[Tensors, Any]:
         return self._sums, self._rounds

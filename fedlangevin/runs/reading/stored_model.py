@@ -14,7 +14,6 @@ from fedlangevin.data.encoding import Encoding, numbered
 from fedlangevin.data.forms import LABEL_KEYS, Collate, is_data_set
 from fedlangevin.data.given import by_name
 from fedlangevin.data.names import INPUTS, TARGETS, Names, warn_of_other_rows
-from fedlangevin.data.new_inputs import encoding_from_json, read_asked
 from fedlangevin.data.trees import Tree, TreeEncoding, fields_of, mapped, tensors_in
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
@@ -34,6 +33,7 @@ from fedlangevin.networks.tensors import named_as
 from fedlangevin.randomness import derive, seeded_globally
 from fedlangevin.records import under
 from fedlangevin.runs import frozen_part, identity
+from fedlangevin.runs.new_inputs import encoding_from_json, read_asked
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
 
@@ -58,10 +58,6 @@ class StoredModel:
 
     @cached_property
     def encoding(self) -> Encoding:
-        if "design" in self.record:
-            raise InputError(
-                "A regression has no such scores or weights: use predict or coefficients."
-            )
         if "encoding" not in self.record:
             raise InputError("This run sampled Gaussian clients: it has draws, but no model.")
         return encoding_from_json(self.record["encoding"])

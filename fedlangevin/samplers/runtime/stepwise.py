@@ -1,6 +1,5 @@
 """A sampler written with `setup` and `step`, as an algorithm that the server can order."""
 
-import pkgutil
 from abc import ABC
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from fedlangevin.config.adapters import ADAPTERS
 from fedlangevin.federation.in_process import EverySite
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Traffic, Transport
@@ -36,7 +36,8 @@ def is_stepwise(sampler: Sampler) -> bool:
     is_two_sided = any(name.startswith("client_") or name == "server_update" for name in names)
     if is_two_sided or _form_of(sampler) is None:
         return False
-    of_forms = {name for form in _forms().values() for name in vars(form) if name[0] != "_"}
+    forms = ADAPTERS.stepwise_forms().values()
+    of_forms = {name for form in forms for name in vars(form) if name[0] != "_"}
     return bool(names & (of_forms | _OF_EVERY_FORM))
 
 
@@ -51,12 +52,8 @@ def runs_on_ranks(sampler: Sampler) -> bool:
 
 
 def _form_of(sampler: Sampler) -> type | None:
-    forms = _forms() if _users_classes(sampler) else {}
+    forms = ADAPTERS.stepwise_forms() if _users_classes(sampler) else {}
     return next((forms[kind] for kind in type(sampler).__mro__ if kind in forms), None)
-
-
-def _forms() -> dict[type, type]:
-    return pkgutil.resolve_name("fedlangevin.released.sampler_forms.FORMS")
 
 
 def _users_classes(sampler: Sampler) -> list[type]:

@@ -17,10 +17,10 @@ from fedlangevin.data.loading import Loader, Pair
 from fedlangevin.data.names import Names
 from fedlangevin.data.streamed import MOST_KEPT_BYTES, Streamed, pieces
 from fedlangevin.data.survey import suited_to_its_collation, survey
+from fedlangevin.data.text import canonical
 from fedlangevin.data.trees import Fields, TreeEncoding
 from fedlangevin.errors import InputError
 from fedlangevin.tables.encoding import TableEncoding, targets_of, with_targets
-from fedlangevin.tables.sheet import canonical
 
 _KINDS = (
     Encoding,
@@ -34,8 +34,7 @@ _KINDS = (
 
 
 def encoding_from_json(description: dict[str, Any]) -> Encoding:
-    fields = {key: value for key, value in description.items() if key != "kind"}
-    return {kind.kind: kind for kind in _KINDS}[description["kind"]](**fields)
+    return {kind.kind: kind for kind in _KINDS}[description["kind"]].from_json(description)
 
 
 def read_asked(data: Any, encoding: Encoding, names: Names, collate_fn: Collate | None) -> Pair:

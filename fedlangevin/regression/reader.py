@@ -1,32 +1,50 @@
-"""The tables that a run's summary writes, and that a report draws."""
+"""What the commands show of a regression's run folder."""
 
-from contextlib import suppress
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
+from fedlangevin.data.encoding import Encoding
 from fedlangevin.errors import InputError
-from fedlangevin.models.specification import LINEAR
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.fitted import Fitted
+from fedlangevin.regression.printing import regression_facts
 from fedlangevin.regression.result import Regression
 from fedlangevin.report.tables import intervals
-from fedlangevin.runs.reading.run import Run
+from fedlangevin.runs.reading.reader import RunReader, TableMakers
 from fedlangevin.runs.reading.stored import StoredPosterior
-from fedlangevin.runs.storage.folder import RunFolder
 
 _MOST_CURVES, _POINTS_A_CURVE = 6, 60
 
 
-def tables_of(folder: RunFolder) -> dict[str, pd.DataFrame]:
-    """Return the tables that apply to this run, by name."""
-    stored, tables = StoredPosterior(folder, device="cpu"), {}
-    if scores := stored.record.get("client_scores"):
-        tables["clients"] = pd.DataFrame([{"client": name} | own for name, own in scores.items()])
-    if "design" in stored.record:
-        fit, fitted = Regression(stored), Fitted(stored)
-        makers = {
+class StoredRegression(StoredPosterior):
+    """A regression's draws. It has a design where a network has an encoding and a module."""
+
+    @property
+    def encoding(self) -> Encoding:
+        raise InputError("A regression has no such scores or weights: use predict or coefficients.")
+
+
+class RegressionReader(RunReader):
+    stored_form = StoredRegression
+    captions: ClassVar[dict[str, str]] = RunReader.captions | {
+        "new_site": "What to expect at a new site:",
+        "hazard_check": "The check of proportional hazards, where a small p speaks against them:",
+    }
+
+    def result(self) -> Regression:
+        return Regression(self.stored)
+
+    def model_facts(self) -> dict[str, str]:
+        return regression_facts(self.stored.record)
+
+    def table_makers(self) -> TableMakers:
+        fit, fitted = self.result(), Fitted(self.stored)
+        return {
             "coefficients": fit.coefficients,
             "site_checks": fit.site_checks,
             "site_effects": fit.site_effects,
@@ -37,15 +55,10 @@ def tables_of(folder: RunFolder) -> dict[str, pd.DataFrame]:
             "survival": lambda: _survival(fit, fitted.design),
             "splines": lambda: _splines(fitted),
         }
-    elif stored.record["config"]["model"].get("_target_") in LINEAR:
-        makers = {"coefficients": (run := Run(stored)).coefficients, "site_checks": run.site_checks}
-    else:
-        return tables
-    tables["coefficients"] = makers.pop("coefficients")()
-    for name, make in makers.items():
-        with suppress(InputError):  # A table that does not apply to this run raises it.
-            tables[name] = make()
-    return {name: table for name, table in tables.items() if len(table)}
+
+    def predict_file(self, path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        parts = self.result().uncertainty(path)
+        return parts, {"index": range(len(next(iter(parts.values()))))}
 
 
 def _survival(fit: Regression, design: Design) -> pd.DataFrame:

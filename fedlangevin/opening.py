@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
 from fedlangevin.config.advice import naming_arguments
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods import LikelihoodLike
-from fedlangevin.regression.result import Regression
 from fedlangevin.report.groups import RunSummary
-from fedlangevin.runs.reading.overview import tables_of
+from fedlangevin.runs.reading.reader import RunReader
 from fedlangevin.runs.reading.run import Run
-from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RECORD, RunFolder
 
@@ -44,7 +43,7 @@ def load_run(
         run = load_run("outputs/first", model=model)
         run.predict(inputs)
     """
-    stored = StoredPosterior(
+    reader = reader_of(
         RunFolder(path),
         model=model,
         likelihood=likelihood,
@@ -52,10 +51,21 @@ def load_run(
         burn_in=burn_in,
         device=device,
     )
-    if model is not None and stored.folder.start_file.exists():
+    if model is not None and reader.stored.folder.start_file.exists():
         with naming_arguments():
-            _ = stored.network  # Another model is refused now, and not at the first prediction.
-    return Regression(stored) if "design" in stored.record else Run(stored)
+            # Another model is refused now, and not at the first prediction.
+            _ = reader.stored.network
+    return reader.result()
+
+
+def reader_of(folder: RunFolder, **options: Any) -> RunReader:
+    """Return the reader for this folder's kind of target. The options are those of `load_run`."""
+    kind = RunReader
+    if "design" in folder.record():
+        from fedlangevin.regression.reader import RegressionReader
+
+        kind = RegressionReader
+    return kind(kind.stored_form(folder, **options))
 
 
 _FROM_EVALUATION = ("auroc_", "rotated_", "noisy_")
@@ -92,5 +102,6 @@ def _summary(name: str, folder: RunFolder) -> RunSummary:
             for key, value in later.items()
             if any(part in key for part in _FROM_EVALUATION)
         }
-    tables = {name: table.to_dict("records") for name, table in tables_of(folder).items()}
+    frames = reader_of(folder, device="cpu").tables()
+    tables = {name: frame.to_dict("records") for name, frame in frames.items()}
     return RunSummary(name, record, metrics, folder.history(), entropy, tables)
