@@ -1,6 +1,5 @@
 """The manual's commands and snippets run, shortened, on stand-ins for the data."""
 
-import ast
 import os
 import re
 import runpy
@@ -135,12 +134,21 @@ def test_a_page_s_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_examples_are_the_released_ones_which_other_tests_run():
-    for released in (ROOT / "tests/released/examples").glob("*.py"):
-        current = ROOT / "docs/examples" / released.name
-        assert ast.dump(ast.parse(released.read_bytes())) == ast.dump(
-            ast.parse(current.read_bytes())
-        )
+def made_by(example):
+    return runpy.run_path(str(ROOT / "docs/examples" / example), run_name="__main__")
+
+
+@pytest.mark.slow
+def test_the_example_of_a_model_predicts_its_labels():
+    made = made_by("own_model.py")
+    assert made["posterior"].predict(made["inputs"])[:2].argmax(1).tolist() == [1, 0]
+
+
+@pytest.mark.slow
+def test_the_example_of_a_training_loop_finds_the_weights_that_made_its_data():
+    made = made_by("training_loop.py")
+    # The draws' standard deviations are 0.17 and 0.12, so this allows three of the larger.
+    assert made["mean"].tolist() == pytest.approx([2, -1], abs=0.5)
 
 
 def test_a_two_sided_sampler_of_one_file_has_its_exact_law():
