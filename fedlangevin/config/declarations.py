@@ -145,7 +145,10 @@ def kinds() -> dict[str, Kind]:
     def read(name: str) -> Kind:
         node, module = definitions[name]
         kind = Kind(name, module, {}, {})
-        for base in filter(definitions.__contains__, map(ast.unparse, reversed(node.bases))):
+        for base in filter(
+            definitions.__contains__,
+            (ast.unparse(b).partition("[")[0] for b in reversed(node.bases)),
+        ):
             kind.constants.update({k: v for k, v in read(base).constants.items() if k != "name"})
             kind.fields.update(read(base).fields)
         for line in node.body:

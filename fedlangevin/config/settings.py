@@ -95,9 +95,11 @@ _OURS = "fedlangevin."
 STORED_NAMES = {
     "fedlangevin.EngineConfig": "fedlangevin.Computing",
     "fedlangevin.Standardisation": "fedlangevin.Units",
+    "step_backoff": "caution",
+    "lr_multipliers": "reaches",
 }
-"""The names under which some classes are stored. Checkpoints hold them, and so does the job whose
-digest a steward has approved, so they stay as they are when a class is renamed.
+"""The names under which some classes and states' fields are stored. Checkpoints hold them, and so
+does the job whose digest a steward has approved, so they stay as they are after a renaming.
 """
 _LINK, _TEXT = re.compile(r"\[([^]]+)\]\([^)]+\)"), r"\1"
 _INDENTS: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}

@@ -11,8 +11,6 @@ from torch import Tensor
 from fedlangevin.config.settings import Record
 from fedlangevin.federation.sums import Added, Moments, Summable
 
-LEAST_SITES = 3
-"""The fewest sites for masking. With two, each would learn the other's reply from the sum."""
 _DIGIT_BITS = 48
 _NAN = 2**32
 """What a NaN adds to a flag, to which an infinity adds 1."""

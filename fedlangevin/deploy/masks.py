@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, x25519
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from fedlangevin.deploy.fixed_point import LEAST_SITES
 from fedlangevin.errors import DisagreementError
+from fedlangevin.federation.policy import LEAST_SITES
 from fedlangevin.randomness import secret_words
 
 _SIGNING = padding.PSS(padding.MGF1(hashes.SHA256()), padding.PSS.MAX_LENGTH), hashes.SHA256()

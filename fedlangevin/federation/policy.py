@@ -21,6 +21,9 @@ from fedlangevin.config.settings import (
 from fedlangevin.data.text import canonical
 from fedlangevin.errors import DisagreementError, InputError, first_line
 
+LEAST_SITES = 3
+"""The fewest sites for masking. With two, each would learn the other's reply from the sum."""
+
 
 class PolicyError(DisagreementError):
     """A site's refusal. The message names the rule and the term, and nothing of the data."""

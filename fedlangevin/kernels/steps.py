@@ -41,7 +41,7 @@ def supports(x: Tensor, *others: Tensor | None) -> bool:
 def send(x: Tensor, anchor: Tensor, levels: int, block: int) -> tuple[Tensor, Tensor]:
     """Round x − anchor and subtract the result from x. Return it, and each block's unit.
 
-    Call this only where the kernels `serve`.
+    Call this only where `supports` is true.
     """
     sent, units = torch.empty_like(x), x.new_empty(*x.shape[:2], math.ceil(x.shape[2] / block))
     _call("send", x, anchor, sent, units, ctypes.c_float(levels), ctypes.c_int64(block))
@@ -51,7 +51,7 @@ def send(x: Tensor, anchor: Tensor, levels: int, block: int) -> tuple[Tensor, Te
 def fill_with_normals(result: Tensor, bits: np.random.PCG64DXSM, unit: float) -> None:
     """Fill `result` with √2 erfinv(unit·n), for each of the generator's next int32 values n.
 
-    The generator does not advance. Call this only where the kernels `serve`.
+    The generator does not advance. Call this only where `supports` is true.
     """
     state = bits.state["state"]
     seed = b"".join(state[name].to_bytes(16, "little") for name in ("state", "inc"))
@@ -109,6 +109,8 @@ class Move:
     preconditioner: Tensor | None = None
     root: Tensor | None = None
     offset: Tensor | None = None
+    control: Tensor | None = None
+    """A point whose gradient on the same batch `Potential.descend` subtracts from g."""
     squares: Tensor | None = None
     longest: Tensor | float | None = None
     factors: Tensor | None = None

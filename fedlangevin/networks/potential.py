@@ -62,8 +62,8 @@ class NetworkPotential(Potential):
     def gradient_of_some(self, x: Tensor, batches: Any, k: int, places: Tensor) -> Tensor:
         return self.gradient(x, batches(k, places[None]))
 
-    def descend(self, move: Move, batch: Batch, control: Tensor | None = None) -> Tensor | None:
-        x, plain = move.x, self.prior.plain_precision
+    def descend(self, move: Move, batch: Batch) -> Tensor | None:
+        x, control, plain = move.x, move.control, self.prior.plain_precision
         if isinstance(self.engine, CompiledEngine) and plain is not None:
             statistics = self._by_group(x, x.shape[1])[1]
             losses = self.engine.descend(move, statistics, batch, plain / self.clients, control)
@@ -71,7 +71,7 @@ class NetworkPotential(Potential):
                 return losses
         groups, examples = batch.weights.shape
         if control is None or x.is_cpu or self.engine.capacity(examples) < 2 * groups:
-            return super().descend(move, batch, control)
+            return super().descend(move, batch)
         # On an accelerator, one pass of twice the chains has half the launches.
         statistics = self.statistics.repeat(2, 1) if len(self.statistics) > 1 else self.statistics
         twice: list[Any] = [torch.cat([part, part]) for part in batch[:3]]

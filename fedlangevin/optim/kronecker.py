@@ -1,11 +1,4 @@
-"""SGHMC in the metric of Shampoo and SOAP (Gupta et al., 2018; Vyas et al., 2024).
-
-A weight is a matrix W, `[out, in·k·k]`, and a vector is one column. With G its gradient:
-
-    A, B = running means of G Gᵀ and Gᵀ G, whose eigenvectors are Q and R
-    S = running mean of (Qᵀ G R)², entry by entry
-    P[M] = Q (p ⊙ (Qᵀ M R)) Rᵀ, for a positive p that the optimizer makes from S
-"""
+"""SGHMC in a Kronecker metric, as a torch optimizer (Yu et al., 2023)."""
 
 import math
 from collections.abc import Sequence
@@ -15,115 +8,22 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from fedlangevin.devices import product
+from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_tile
 from fedlangevin.optim.langevin import Noise, NoisyOptimizer
 
-_MEMORY = 0.02
-"""The weight of the latest gradient in the running means."""
-_REFRESH_EVERY = 10
-_TILES = (1, 2, 3, 4)
-_DAMPING = 0.3
-"""δ. Without it, the weights of dead units get so much noise that a network collapses."""
-_WIDEST_WHOLE, _WIDEST_WHOLE_VECTOR, _WIDEST_IN_BLOCKS = 1024, 256, 8192
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 16, 512
 
+def sghmc_kick(metric: KroneckerMetric, G: Tensor, Z: Tensor, pull: Tensor, h: PerChain) -> Tensor:
+    """Return P^½[Z] − h (P[G] + pull) for one weight, whose gradient G is already rotated.
 
-def block_size(side: int, other_side: int) -> int:
-    """Return how many of a side's rows share one factor. At 1 the metric is diagonal there."""
-    if side <= (_WIDEST_WHOLE if other_side > 1 else _WIDEST_WHOLE_VECTOR):
-        return side
-    if side > _WIDEST_IN_BLOCKS:
-        return 1
-    # No wider than the other side, so that the factor is no larger than the weight.
-    largest = min(_LARGEST_BLOCK, max(other_side, _SMALLEST_BLOCK))
-    return next((n for n in range(largest, _SMALLEST_BLOCK - 1, -1) if side % n == 0), 1)
-
-
-def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
-    """Return the rows and columns of a weight as a matrix, ignoring sizes of 1."""
-    rows, *others = [size for size in shape if size != 1] or [1]
-    return rows, math.prod(others)
-
-
-def numbers_held(shape: Sequence[int]) -> int:
-    """Count the numbers in one chain's metric for this weight: S, p, A, B, Q, R and the prior."""
-    rows, columns = matrix_shape(shape)
-    factors = rows * block_size(rows, columns) + columns * block_size(columns, rows)
-    return 3 * rows * columns + 2 * factors
-
-
-class KroneckerMetric:
-    """A view of `state`, which holds only tensors, so that an optimizer's `state_dict` has it.
-
-    Matrices are cut into tiles, `[chains, blocks of rows, blocks of columns, rows, columns]`.
+    Where a limit on the heat has made P smaller, the pull's prior keeps its own precision.
     """
-
-    def __init__(self, shape: Sequence[int], state: dict[str, Any]) -> None:
-        self.state = state
-        rows, columns = matrix_shape(shape)
-        height, width = block_size(rows, columns), block_size(columns, rows)
-        self._has_left, self._has_right = height > 1, width > 1
-        height, width = height if height > 1 else rows, width if width > 1 else columns
-        self._tiling = rows // height, height, columns // width, width
-
-    def tiles(self, flat: Tensor) -> Tensor:
-        """Cut `[chains, numbers]` into tiles."""
-        return flat.unflatten(1, self._tiling).transpose(2, 3)
-
-    def rotated(self, tiles: Tensor) -> Tensor:
-        """Return Qᵀ M R, the tiles M in the metric's eigenvectors."""
-        tiles = self.state["Q"].mT @ tiles if self._has_left else tiles
-        return tiles @ self.state["R"] if self._has_right else tiles
-
-    def unrotated(self, tiles: Tensor) -> Tensor:
-        """Return Q M Rᵀ, as `[chains, numbers]`."""
-        tiles = self.state["Q"] @ tiles if self._has_left else tiles
-        tiles = tiles @ self.state["R"].mT if self._has_right else tiles
-        return tiles.transpose(2, 3).flatten(1)
-
-    def learn(self, gradient: Tensor, step: int) -> Tensor:
-        """Take in the tiles of the gradient of a step, counted from 1. Returns them rotated."""
-        weight = max(_MEMORY, 1 / step)
-        # The first eigenvectors come from few gradients, so they are soon replaced.
-        is_due = step % _REFRESH_EVERY == 0 or step in (1, 2, 4, 7)
-        if self._has_left:
-            self._average("A", _summed(product(gradient, gradient.mT), 2), weight)
-            if is_due and (overlap := self._refresh("A", "Q")) is not None:
-                self.state["S"] = overlap @ self.state["S"]
-        if self._has_right:
-            self._average("B", _summed(product(gradient.mT, gradient), 1), weight)
-            if is_due and (overlap := self._refresh("B", "R")) is not None:
-                self.state["S"] = self.state["S"] @ overlap.mT
-        rotated = self.rotated(gradient)
-        self._average("S", rotated.square(), weight)
-        return rotated
-
-    def _average(self, name: str, latest: Tensor, weight: float) -> None:
-        if name in self.state:
-            self.state[name].lerp_(latest, weight)
-        else:
-            self.state[name] = latest
-
-    def _refresh(self, factor: str, basis: str) -> Tensor | None:
-        """Renew a basis. Returns its squared overlaps with the old one, which carry S over."""
-        old, self.state[basis] = self.state.get(basis), _eigenvectors(self.state[factor])
-        return None if old is None else (self.state[basis].mT @ old).square_()
-
-
-def _summed(products: Tensor, dim: int) -> Tensor:
-    return products if products.shape[dim] == 1 else products.sum(dim, keepdim=True)
-
-
-def _eigenvectors(factor: Tensor) -> Tensor:
-    # Other devices have no decomposition of their own.
-    matrix = factor if factor.device.type == "cuda" else factor.cpu()
-    size = matrix.diagonal(0, -2, -1).mean(-1)[..., None, None]
-    # A diverged chain must reach the run's own check, and not fail here.
-    matrix = (matrix / size).nan_to_num_(0, 0, 0)
-    # Unequal offsets decide the directions that no gradient has met, so that rounding does not.
-    offsets = torch.linspace(1e-4, 1e-3, matrix.shape[-1], dtype=size.dtype, device=size.device)
-    matrix.diagonal(0, -2, -1).add_(offsets)
-    return torch.linalg.eigh(matrix).eigenvectors.contiguous().to(factor.device)
+    p, precision = metric.state["p"], metric.state.get("precision")
+    if precision is not None:
+        G = G + precision * metric.rotated(metric.tiles(pull))
+    # Z is rotated too, so that the step does not depend on the eigenvectors' signs.
+    Z = metric.rotated(metric.tiles(Z))
+    kick = metric.unrotated((p.sqrt() * Z).addcmul_(p * by_tile(h), G, value=-1))
+    return kick - h * pull if precision is None else kick
 
 
 class KroneckerLangevin(NoisyOptimizer):
@@ -158,9 +58,9 @@ class KroneckerLangevin(NoisyOptimizer):
             optimizer.step()
     """
 
-    # A parameter group with `shapes` holds the flat vectors of several chains, and its `reaches`
-    # multiply each weight's P. Its lr, temperature and decay may then be `[chains, 1]`. With
-    # `decays_to_zero`, x₀ is 0. A `slack` of 1 lifts the limit that `heat` sets.
+    # A parameter group with `shapes` holds the flat vectors of several chains, and its
+    # `lr_multipliers` multiply each weight's P. Its lr, temperature and decay may then be
+    # `[chains, 1]`. With `decays_to_zero`, x₀ is 0. A `slack` of 1 lifts the limit of `heat`.
 
     def __init__(
         self,
@@ -198,33 +98,25 @@ class KroneckerLangevin(NoisyOptimizer):
         group = next(g for g in self.param_groups if any(x is held for held in g["params"]))
         metrics, sizes = self._metrics(x, group)
         velocities, beta = self.state[x]["velocity"].split(sizes, 1), group["momentum"]
-        energies = [
-            (metric.rotated(metric.tiles(v)).square() / metric.state["p"]).mean(_TILES)
-            for metric, v in zip(metrics, velocities, strict=True)
-        ]
+        energies = [metric.kinetic_energy(v) for metric, v in zip(metrics, velocities, strict=True)]
         return (torch.stack(energies, 1) * (1 + beta) / (2 * (1 - beta) * group["lr"])).mean(0)
 
     def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         (metrics, sizes), state, beta = self._metrics(x, group), self.state[x], group["momentum"]
         velocity, h = state["velocity"], (1 - beta) * group["lr"]
         state["steps"] += 1
-        noise = self.noise(x).reshape(velocity.shape)
-        noise = noise * (2 * (1 - beta) * h * group["temperature"]) ** 0.5
-        gradients = gradient.reshape(velocity.shape).split(sizes, 1)
-        pulls = (self.offset(x).reshape(velocity.shape) * group["weight_decay"]).split(sizes, 1)
-        parts, kicks = (gradients, noise.split(sizes, 1), pulls, group.get("reaches", [1.0])), []
-        for metric, G, Z, pull, reach in zip(metrics, *parts, strict=True):
-            if group["is_frozen"] and "p" in metric.state:
-                G = _within_bound(metric.rotated(metric.tiles(G)), metric.state)
-            else:
-                G = metric.learn(clip_gradient(metric.tiles(G), metric.state), state["steps"])
-                metric.state |= _preconditioner(metric.state["S"], reach, group)
-            if "precision" in metric.state:
-                G, pull = G + metric.state["precision"] * metric.rotated(metric.tiles(pull)), 0
-            # Z is rotated too, so that the step does not depend on the eigenvectors' signs.
-            p, Z = metric.state["p"], metric.rotated(metric.tiles(Z))
-            kick = metric.unrotated((p.sqrt() * Z).addcmul_(p * _by_tile(h), G, value=-1))
-            kicks.append(kick - h * pull)
+        spread = (2 * (1 - beta) * h * group["temperature"]) ** 0.5
+        Z = self.noise(x).reshape(velocity.shape) * spread
+        pull = self.offset(x).reshape(velocity.shape) * group["weight_decay"]
+        parts = [whole.split(sizes, 1) for whole in (gradient.reshape(velocity.shape), Z, pull)]
+        kicks = [
+            sghmc_kick(
+                metric, _seen(metric, G, state["steps"], multiplier, group), Z_part, pull_part, h
+            )
+            for metric, multiplier, G, Z_part, pull_part in zip(
+                metrics, group.get("lr_multipliers", [1.0]), *parts, strict=True
+            )
+        ]
         velocity.mul_(beta).add_(torch.cat(kicks, 1))
         x.add_(velocity.view(x.shape))
 
@@ -240,49 +132,16 @@ class KroneckerLangevin(NoisyOptimizer):
         return list(map(KroneckerMetric, shapes, state["metrics"])), sizes
 
 
-def _by_tile(setting: float | Tensor) -> Any:
-    return setting[..., None, None, None] if isinstance(setting, Tensor) else setting
-
-
-def _preconditioner(S: Tensor, reach: float, group: dict[str, Any]) -> dict[str, Tensor]:
-    """p = 1/(√S + δ mean √S + √T), or less if the gradients' noise would pass the `heat`.
-
-    The decay's prior then keeps the `precision` that it had without that limit.
-    """
-    root, temperature = S.sqrt(), _by_tile(group["temperature"])
-    # √T is the gradient of a weight whose spread is 1. It bounds the noise of an unused weight.
-    floor = _DAMPING * root.mean(_TILES, keepdim=True) + (temperature**0.5 + 1e-12)
-    inverse = root.add_(floor).div_(reach)
-    if group["heat"] is None or not (isinstance(temperature, Tensor) or temperature > 0):
-        return {"p": inverse.reciprocal_()}
-    # Noise of variance S adds lr·p·S/2 to the temperature.
-    p = (inverse + S * (_by_tile(group["lr"]) / (2 * group["heat"] * temperature))).reciprocal_()
-    if slack := group.get("slack", 0):
-        p.lerp_(inverse.reciprocal(), slack)
-    has_decay = isinstance(group["weight_decay"], Tensor) or group["weight_decay"] > 0
-    return {"p": p, "precision": inverse} if has_decay else {"p": p}
-
-
-def clip_gradient(gradient: Tensor, metric: dict[str, Tensor]) -> Tensor:
-    """Cut a gradient to ten times the usual length, since S would long remember a wild one."""
-    if "S" not in metric:
-        return gradient
-    usual = metric["S"].sum(_TILES, keepdim=True)
-    return _cut(gradient, gradient, torch.where(usual > 0, 100 * usual, math.inf))
-
-
-def _within_bound(rotated: Tensor, metric: dict[str, Tensor]) -> Tensor:
-    """A frozen P cannot answer a sharper region, so a kick is cut to about twice the usual one.
-
-    The second term allows for the few directions that may hold most of a kick.
-    """
-    if "bound" not in metric:
-        usual = metric["p"].square() * metric["S"]
-        largest = usual.amax(_TILES, keepdim=True)
-        metric["bound"] = 4 * usual.sum(_TILES, keepdim=True) + 50 * largest
-    return _cut(rotated, rotated * metric["p"], metric["bound"])
-
-
-def _cut(values: Tensor, measured: Tensor, squared_bound: Tensor) -> Tensor:
-    squared = measured.square().sum(_TILES, keepdim=True)
-    return values * torch.where(squared > squared_bound, (squared_bound / squared).sqrt(), 1)
+def _seen(
+    metric: KroneckerMetric, gradient: Tensor, step: int, multiplier: float, group: dict[str, Any]
+) -> Tensor:
+    """Return a weight's gradient, clipped and rotated. Until it is frozen, the metric learns it."""
+    if group["is_frozen"] and "p" in metric.state:
+        return metric.clip_kick(metric.rotated(metric.tiles(gradient)))
+    rotated = metric.learn(metric.clip_gradient(metric.tiles(gradient)), step)
+    metric.set_preconditioner(multiplier, group["temperature"])
+    temperature, decay = group["temperature"], group["weight_decay"]
+    if group["heat"] is not None and (isinstance(temperature, Tensor) or temperature > 0):
+        has_decay = isinstance(decay, Tensor) or decay > 0
+        metric.limit_heat(group["heat"], temperature, group["lr"], group.get("slack", 0), has_decay)
+    return rotated

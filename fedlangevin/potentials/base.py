@@ -141,10 +141,12 @@ class Potential(ABC):
         The same batch gives the same augmentation and dropout.
         """
 
-    def descend(self, move: Move, batch: Any, control: Tensor | None = None) -> Tensor | None:
-        """Take the move along ĝ^i(x), less ĝ^i(control) on the same batch. Return the loss at x."""
+    def descend(self, move: Move, batch: Any) -> Tensor | None:
+        """Take the move along ĝ^i(x), less ĝ^i at its control point. Return the loss at x."""
         gradient, loss = self.estimate(move.x, batch)
-        move.take(gradient if control is None else gradient.sub_(self.gradient(control, batch)))
+        if move.control is not None:
+            gradient.sub_(self.gradient(move.control, batch))
+        move.take(gradient)
         return loss
 
     def gradient_of_some(self, x: Tensor, batches: Any, k: int, places: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from pathlib import Path
 import psutil
 import torch
 
-from fedlangevin.deploy.fixed_point import LEAST_SITES
 from fedlangevin.errors import InputError
+from fedlangevin.federation.policy import LEAST_SITES
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
@@ -19,10 +19,11 @@ from fedlangevin.runs import selection
 from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.recorder import rounds_per_draw
 from fedlangevin.runs.spec import RunSpec
-from fedlangevin.samplers import FALD, FSGLD, FedSGHMC, Sampler
-from fedlangevin.samplers.private_fald import PrivateFALD
+from fedlangevin.samplers import Sampler
 from fedlangevin.samplers.runtime.stepwise import is_stepwise, runs_on_ranks
 from fedlangevin.tables.encoding import TableEncoding
+
+log = logging.getLogger(__name__)
 
 
 def check_ranks(spec: RunSpec, ranks: int) -> None:
@@ -46,11 +47,7 @@ def check_ranks(spec: RunSpec, ranks: int) -> None:
 
 
 def check_participation(sampler: Sampler) -> None:
-    if (
-        isinstance(sampler, FALD)
-        and is_stepwise(sampler)
-        and (sampler.taking_part(0) or sampler.is_private)
-    ):
+    if is_stepwise(sampler) and sampler.needs_two_sides:
         raise InputError(
             "A subclass that is written with `setup` and `step` has every client in every round, "
             "and is never private. Write its two sides instead, as a FederatedSampler."
@@ -129,9 +126,6 @@ def _gigabytes(size: float) -> str:
     return f"{size / 1e9:,.2f} GB"
 
 
-log = logging.getLogger(__name__)
-
-
 def check_private_data(spec: RunSpec) -> None:
     data = getattr(spec.target, "data", None)
     is_table = getattr(data, "tables", None) or isinstance(
@@ -147,7 +141,7 @@ def check_private_data(spec: RunSpec) -> None:
 def check_privacy(spec: RunSpec, sampler: Sampler, potential: Potential) -> None:
     """Refuse what would touch the data and add nothing to ε, and say what the run will spend."""
     target = spec.target
-    if not isinstance(sampler, PrivateFALD) or not isinstance(target, NetworkTarget):
+    if not sampler.is_private or not isinstance(target, NetworkTarget):
         return
     refused = {
         "A trained warm start": (
@@ -165,12 +159,8 @@ def check_privacy(spec: RunSpec, sampler: Sampler, potential: Potential) -> None
     for what, (applies, remedy) in refused.items():
         if applies:
             raise InputError(f"{what} is not counted in ε, so a private run refuses it: {remedy}.")
-    each = sampler.epsilons()
-    log.info(
-        "The sites spend ε = %.3g to %.3g at δ = %g. Clipping changes the target: the draws are "
-        "not of the exact posterior.",
-        *(min(each), max(each), sampler.delta),
-    )
+    if said := sampler.announcement():
+        log.info("%s", said)
 
 
 def check_shared_noise(clients: Transport) -> None:
@@ -210,15 +200,12 @@ def check_masking(spec: RunSpec, sites: int) -> None:
             f"Secure aggregation needs at least three sites, and this run has {sites}. Add sites, "
             "or turn it off."
         )
-    sampler = spec.sampler
-    refused = {
-        "A sampler that pools the data": sampler.pools_data or spec.warm_start.pools_data,
-        "The ensemble": spec.ensemble,
-        "FedSGHMC's own tuning": isinstance(sampler, FedSGHMC) and sampler.step_size == "auto",
-        "FSGLD": isinstance(sampler, FSGLD),
-        "A participation below 1": isinstance(sampler, FALD) and sampler.participation != 1,
-    }
-    if what := next((what for what, applies in refused.items() if applies), None):
+    what = spec.sampler.unmaskable()
+    if spec.warm_start.pools_data:
+        what = "A warm start that pools the data"
+    if spec.ensemble:
+        what = "The ensemble"
+    if what:
         raise InputError(
             f"{what} needs each site's own replies, which secure aggregation hides. Use the "
             "default sampler, or FALD with all sites in every round."

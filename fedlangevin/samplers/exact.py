@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -50,7 +49,7 @@ class ExactState(ServerState):
 
 
 @dataclass(kw_only=True, eq=False)
-class Exact(FederatedSampler):
+class Exact(FederatedSampler[ExactState]):
     """The exact posterior of a small model, in about ten rounds.
 
     Independence Metropolis from a fitted proposal. Targets exp(−U) exactly.
@@ -125,8 +124,9 @@ class Exact(FederatedSampler):
         return proposal.points(key, count), values
 
     def server_metropolis(
-        self, state: Any, clients: Transport, random: np.random.Generator, index: int
+        self, state: ExactState, clients: Transport, random: np.random.Generator, index: int
     ) -> Tensor:
+        assert state.proposal is not None and state.points is not None and state.values is not None
         proposal, shape = state.proposal.on_host(), (self.block_length, self.chains)
         points, values = self.server_propose(clients, proposal, f"block {index}", math.prod(shape))
         points, values = (
@@ -143,13 +143,12 @@ class Exact(FederatedSampler):
         return torch.cat([points, values[:, None]], 1)[np.stack(path, 1)]
 
     def server_walk(
-        self, state: Any, clients: Transport, random: np.random.Generator, index: int
+        self, state: ExactState, clients: Transport, random: np.random.Generator, index: int
     ) -> Tensor:
         """Return a block of draws by HMC: for each chain, its walkers' paths one after another."""
-        walkers, paths = (
-            Walkers(clients, state.points.cpu(), state.proposal.roots[0].cpu(), state.leap),
-            [],
-        )
+        assert state.proposal is not None and state.points is not None and state.leap is not None
+        walkers = Walkers(clients, state.points.cpu(), state.proposal.roots[0].cpu(), state.leap)
+        paths = []
         for _ in range(math.ceil(self.block_length * self.chains / len(walkers.x))):
             walkers.step(random)
             paths.append(torch.cat([walkers.x, walkers.u], 1))
@@ -162,7 +161,8 @@ class Exact(FederatedSampler):
     def block_length(self) -> int:
         return math.ceil(_BLOCK_POINTS / self.chains)
 
-    def potential_at(self, state: Any, iteration: int) -> Tensor:
+    def potential_at(self, state: ExactState, iteration: int) -> Tensor:
+        assert state.block is not None
         return state.block[:, iteration % self.block_length, -1].cpu()
 
     def curves(self, state: ExactState, iteration: int) -> dict[str, float]:

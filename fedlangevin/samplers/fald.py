@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,12 +12,13 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.kernels.steps import Move
 from fedlangevin.optim import Langevin
 from fedlangevin.potentials.base import Batch, Potential
+from fedlangevin.potentials.expressions import Gradient, Noise, g_hat
 from fedlangevin.samplers.runtime.base import LangevinSampler, MiniBatched
 from fedlangevin.samplers.runtime.federated import FederatedSampler, LocalChains, ServerState
 
 
 @dataclass(kw_only=True, eq=False)
-class FALD(FederatedSampler, MiniBatched, LangevinSampler):
+class FALD(FederatedSampler[ServerState], MiniBatched, LangevinSampler):
     """Federated averaging Langevin dynamics: local Langevin steps, which a server now and then
     averages (Deng et al., 2021). Client i of b has the point X^i and the batch gradient ĝ^i.
 
@@ -47,14 +47,38 @@ class FALD(FederatedSampler, MiniBatched, LangevinSampler):
 
     def client_start(self, potential: Potential, x: Tensor) -> LocalChains:
         x = self.on_every_client(x)
+        # A subclass that computes its own gradients steps this optimizer, through `move`.
         optimizer = Langevin([x], self.plan.clients * self.h, self.temperature)
         return LocalChains(x=x, optimizer=optimizer, batches=self.batches_of(potential))
 
     @task(when_private=True)
     def client_update(self, state: LocalChains, potential: Potential, steps: range) -> None:
+        X, b, T = state.x, self.plan.clients, self.temperature
         for k in steps:
-            move = self._planned_move(state, k, self.local_noise(k, state.x))
-            state.loss = self.local_step(state, potential, move, state.batches(k))
+            gamma = b * self.step_size_at(k)
+            G, Z = self.gradient_estimate(state), Noise(self.local_noise(k, X))
+            step = -gamma * G + math.sqrt(2 * gamma * T) * Z
+            state.loss = self.local_step(state, potential, step.move(), state.batches(k))
+
+    def gradient_estimate(self, state: LocalChains) -> Gradient:
+        """Return the paper's G^i."""
+        return g_hat(state.x)
+
+    def local_noise(self, k: int, x: Tensor) -> Tensor:
+        """Return √(τ/b) Z + √(1−τ) Z^i, without drawing a term whose factor is 0."""
+        if self.private_share == 1:
+            return self.private("noise").normal_like(k, x)
+        Z = self.shared("noise").normal_like(k, x).mul_(math.sqrt(self.tau / self.plan.clients))
+        if self.tau == 1:
+            return Z
+        Z_i = self.private("noise").normal_like(k, x)
+        return Z_i.mul_(math.sqrt(self.private_share)).add_(Z)
+
+    def local_step(
+        self, state: LocalChains, potential: Potential, move: Move, batch: Batch
+    ) -> Tensor | None:
+        """Compute the step's gradients on this batch, and take it. Return the batch's loss."""
+        return potential.descend(move, batch)
 
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
         self.server_order(clients, steps)
@@ -109,20 +133,12 @@ class FALD(FederatedSampler, MiniBatched, LangevinSampler):
     def private_share(self) -> float:
         return (1 - self.tau) * (self.participants / self.plan.clients)
 
-    def local_step(self, state: Any, potential: Any, move: Move, batch: Batch) -> Tensor | None:
-        return potential.descend(move, batch)
+    @property
+    def needs_two_sides(self) -> bool:
+        return self.is_private or self.participants < self.plan.clients
 
-    def local_noise(self, k: int, x: Tensor) -> Tensor:
-        if self.private_share == 1:
-            return self.private("noise").normal_like(k, x)
-        shared = (
-            self.shared("noise").normal_like(k, x).mul_(math.sqrt(self.tau / self.plan.clients))
-        )
-        if self.tau == 1:
-            return shared
-        return (
-            self.private("noise").normal_like(k, x).mul_(math.sqrt(self.private_share)).add_(shared)
-        )
+    def unmaskable(self) -> str | None:
+        return None if self.participation == 1 else "A participation below 1"
 
     def is_round(self, iteration: int) -> bool:
         if self.schedule == "periodic":

@@ -11,11 +11,8 @@ from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.differences import bits_for
-from fedlangevin.samplers.runtime.momentum import (
-    MomentumClientState,
-    MomentumSampler,
-    MomentumServerState,
-)
+from fedlangevin.samplers.runtime.momentum import MomentumSampler
+from fedlangevin.samplers.runtime.momentum_state import MomentumClientState, MomentumServerState
 
 _OFFSET_GAIN = 0.1
 
@@ -78,6 +75,9 @@ class FedSGHMC(MomentumSampler):
     def message_bits(self) -> int:
         is_plain = self.bits == "auto" and not self.tunes_itself
         return 32 if is_plain else bits_for(self.bits, self.plan.dimension)
+
+    def unmaskable(self) -> str | None:
+        return "FedSGHMC's own tuning" if self.tunes_itself else None
 
     def is_round(self, iteration: int) -> bool:
         if self.schedule == "periodic" or (self.schedule == "auto" and self.tunes_itself):

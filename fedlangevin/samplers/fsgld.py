@@ -1,7 +1,6 @@
 """Federated SGLD with conducive gradients (El Mekkaoui et al., 2021)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from fedlangevin.samplers.runtime.federated import LocalChains, Periodic, Server
 
 
 @dataclass(kw_only=True)
-class Hosts(LocalChains):
+class FSGLDClientState(LocalChains):
     """The state of the clients that host the chain. x is the visiting point, `[chains, 1, d]`."""
 
     surrogates: Tensor | None = None
@@ -47,13 +46,13 @@ class FSGLD(Periodic, MiniBatched, LangevinSampler):
 
     copies_per_client = 6
 
-    def client_start(self, potential: Potential, x: Tensor) -> Hosts:
+    def client_start(self, potential: Potential, x: Tensor) -> FSGLDClientState:
         x = x.clone()
         optimizer = Langevin([x], self.h, self.temperature)
-        return Hosts(x=x, optimizer=optimizer, batches=self.batches_of(potential))
+        return FSGLDClientState(x=x, optimizer=optimizer, batches=self.batches_of(potential))
 
     @task()
-    def client_update(self, state: Hosts, potential: Potential, steps: range) -> None:
+    def client_update(self, state: FSGLDClientState, potential: Potential, steps: range) -> None:
         s, is_here = self.hosts(steps[0], state.x)
         f = self.block_shares(state.x)[s, None]
         if self.alpha:
@@ -66,17 +65,18 @@ class FSGLD(Periodic, MiniBatched, LangevinSampler):
             self.move(state, k, gradient, self.shared("noise").normal_like(k, state.x))
         state.loss = None if loss is None else (loss / f[:, 0]).where(is_here[:, 0], 0)
 
-    def correction(self, state: Any, s: Tensor, f: Tensor) -> tuple[Tensor, ...]:
+    def correction(self, state: FSGLDClientState, s: Tensor, f: Tensor) -> tuple[Tensor, ...]:
         """Return the slope and offset in x of the conducive gradient, for each chain's host s."""
+        assert state.surrogates is not None and state.surrogate_sum is not None
         of_host = state.surrogates[torch.arange(self.chains, device=s.device), s, None]
         return (state.surrogate_sum - of_host / f).chunk(2, 2)
 
     @task(SUM, "The weights, after the steps of one client", when_masked=False)
-    def client_hand_over(self, state: Hosts, potential: Potential, k: int) -> OneClient:
+    def client_hand_over(self, state: FSGLDClientState, potential: Potential, k: int) -> OneClient:
         return OneClient(state.x.where(self.hosts(k, state.x)[1], 0))
 
     @task()
-    def client_take_over(self, state: Hosts, potential: Potential, x: OneClient) -> None:
+    def client_take_over(self, state: FSGLDClientState, potential: Potential, x: OneClient) -> None:
         state.x.copy_(x.values)
 
     def server_update(self, state: ServerState, clients: Transport, steps: range) -> Tensor | None:
@@ -92,13 +92,15 @@ class FSGLD(Periodic, MiniBatched, LangevinSampler):
             clients.tell(self.client_learn_the_others, clients.sum(self.client_fit))
 
     @task(SUM, "A normal fit to its likelihood", when="Once")
-    def client_fit(self, state: Hosts, potential: Potential) -> Tensor:
+    def client_fit(self, state: FSGLDClientState, potential: Potential) -> Tensor:
         means, precisions = self.swag(potential, state.x)
         state.surrogates = torch.cat([precisions, precisions * means], 2)
         return state.surrogates
 
     @task()
-    def client_learn_the_others(self, state: Hosts, potential: Potential, total: Tensor) -> None:
+    def client_learn_the_others(
+        self, state: FSGLDClientState, potential: Potential, total: Tensor
+    ) -> None:
         state.surrogate_sum = total
 
     def swag(self, potential: Potential, start: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,6 +122,9 @@ class FSGLD(Periodic, MiniBatched, LangevinSampler):
     def without_prior(self, potential: Potential, x: Tensor, batch: Batch) -> Estimate:
         gradient, loss = potential.estimate(x, batch)
         return Estimate(gradient.sub_(potential.prior.gradient(x, 1 / self.plan.clients)), loss)
+
+    def unmaskable(self) -> str | None:
+        return "FSGLD"
 
     def passes(self) -> float:
         fits = (

@@ -35,7 +35,7 @@ class HMCServerState(ServerState):
 
 
 @dataclass(kw_only=True, eq=False)
-class HMC(FederatedSampler):
+class HMC(FederatedSampler[HMCServerState]):
     """Hamiltonian Monte Carlo on all the data, as a reference for small models (Neal, 2011).
 
     p ~ N(0, T·I); leapfrog on H = U(x) + ‖p‖²/2; accept with probability min(1, exp(−ΔH/T)).

@@ -13,7 +13,7 @@ from fedlangevin.samplers.runtime.federated import CentralChain, ClientState, Fe
 
 
 @dataclass(kw_only=True, eq=False)
-class CentralLangevin(FederatedSampler, LangevinSampler):
+class CentralLangevin(FederatedSampler[CentralChain], LangevinSampler):
     """The base of the samplers in which the server takes every step, one round each.
 
     x ← x − h Σ_i (client i's reply to x) + √(2hT) Z.

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +20,7 @@ from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.randomness import Stream, derive, secret_normals, secret_words
 from fedlangevin.records import encode
 from fedlangevin.samplers.fald import FALD
-from fedlangevin.samplers.runtime.federated import LocalChains
+from fedlangevin.samplers.runtime.federated import LocalChains, ServerState
 
 _OVERFLOW = 1e-15
 """The chance that a batch is longer than there is room for."""
@@ -69,9 +68,10 @@ class PrivateFALD(FALD):
         return super().client_start(potential, x)
 
     @task(when_private=True)
-    def client_update(self, state: LocalChains, potential: Any, steps: range) -> None:
+    def client_update(self, state: LocalChains, potential: Potential, steps: range) -> None:
         if (privacy := self.plan.privacy) is None:
             return super().client_update(state, potential, steps)
+        assert isinstance(potential, NetworkPotential)
         (size,), iterations = potential.local_sizes, self.length.iterations
         step, x = self.mechanism(size, self.plan.clients, self.chains), state.x
         for k in steps:
@@ -143,14 +143,17 @@ class PrivateFALD(FALD):
 
         return batch
 
-    def local_step(self, state: Any, potential: Any, move: Move, batch: Batch) -> None:
+    def local_step(
+        self, state: LocalChains, potential: Potential, move: Move, batch: Batch
+    ) -> None:
+        assert isinstance(potential, NetworkPotential)
         move.take(potential.clipped_gradient(state.x, batch, self.clip))
 
     def rate(self, size: int) -> float:
         """Return the probability q_i that an example of a site of this size is in a batch."""
         return min(1.0, self.batch_size / size)
 
-    def potential_at(self, state: Any, iteration: int) -> Tensor:
+    def potential_at(self, state: ServerState, iteration: int) -> Tensor:
         """Return NaN, since a private run may not ask the data for U."""
         return torch.full((self.chains,), math.nan, dtype=torch.float64)
 
@@ -169,6 +172,13 @@ class PrivateFALD(FALD):
         sizes, steps = self.plan.sizes, self.chains * self.length.iterations
         spent = {n: epsilon([self.mechanism(n, len(sizes), steps)], self.delta) for n in set(sizes)}
         return [spent[size] for size in sizes]
+
+    def announcement(self) -> str:
+        each = self.epsilons()
+        return (
+            f"The sites spend ε = {min(each):.3g} to {max(each):.3g} at δ = {self.delta:g}. "
+            "Clipping changes the target: the draws are not of the exact posterior."
+        )
 
     def summary(self) -> dict[str, float]:
         each = self.epsilons()

@@ -1,7 +1,6 @@
 """Quantised Langevin stochastic dynamics (Vono et al., 2022)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.lsd import CentralLangevin
 from fedlangevin.samplers.runtime.base import MiniBatched
-from fedlangevin.samplers.runtime.federated import ClientState
+from fedlangevin.samplers.runtime.federated import CentralChain, ClientState
 
 
 @dataclass(kw_only=True, eq=False)
@@ -30,11 +29,13 @@ class QLSD(CentralLangevin, MiniBatched):
         return ClientState(batches=self.batches_of(potential))
 
     @task(SUM, "The gradient on a batch, rounded")
-    def client_update(self, state: Any, potential: Potential, x: Tensor, k: int) -> Quantised:
+    def client_update(
+        self, state: ClientState, potential: Potential, x: Tensor, k: int
+    ) -> Quantised:
         gradient, state.loss = potential.estimate(x, state.batches(k))
         return self.quantised(gradient, k)
 
-    def server_update(self, state: Any, clients: Transport, steps: range) -> Tensor:
+    def server_update(self, state: CentralChain, clients: Transport, steps: range) -> Tensor:
         k = steps[-1]
         return self.server_step(state, k, clients.sum(self.client_update, state.x, k))
 

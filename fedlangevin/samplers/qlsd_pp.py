@@ -53,8 +53,9 @@ class QLSDPlusPlus(QLSD):
 
     @task(SUM, "The gradient on a batch, rounded")
     def client_update(
-        self, state: QLSDClientState, potential: Potential, x: Tensor, k: int
+        self, state: ClientState, potential: Potential, x: Tensor, k: int
     ) -> Quantised:
+        assert isinstance(state, QLSDClientState)
         delta = self.quantised(self.innovation(state, potential, x, k), k)
         state.eta.add_(delta.values, alpha=self.memory_rate(x))
         return delta
@@ -71,7 +72,8 @@ class QLSDPlusPlus(QLSD):
     def server_start(self, x: Tensor) -> QLSDServerState:
         return QLSDServerState(**vars(super().server_start(x)), eta_sum=torch.zeros_like(x))
 
-    def server_update(self, state: QLSDServerState, clients: Transport, steps: range) -> Tensor:
+    def server_update(self, state: CentralChain, clients: Transport, steps: range) -> Tensor:
+        assert isinstance(state, QLSDServerState)
         delta_sum = clients.sum(self.client_update, state.x, steps[-1])
         gradient = state.eta_sum + delta_sum
         state.eta_sum.add_(delta_sum, alpha=self.memory_rate(state.x))

@@ -32,7 +32,7 @@ class SGDState(LocalChains):
 
 
 @dataclass(kw_only=True, eq=False)
-class SGD(FederatedSampler, MiniBatched):
+class SGD(FederatedSampler[ServerState], MiniBatched):
     """Momentum SGD, as the pooled baseline that has no posterior.
 
     v ← μv + ĝ(x);  x ← x − h_k v, on the pooled data, where h_k follows one cycle up to h.

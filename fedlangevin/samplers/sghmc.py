@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from fedlangevin.federation.transport import Transport
-from fedlangevin.samplers.runtime.momentum import MomentumSampler, MomentumServerState
+from fedlangevin.samplers.runtime.momentum import MomentumSampler
+from fedlangevin.samplers.runtime.momentum_state import MomentumServerState
 
 
 @dataclass(kw_only=True, eq=False)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +9,8 @@ from torch import Tensor
 from fedlangevin.config.settings import AUTO, PROBABILITY, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.kernels.steps import Move
-from fedlangevin.potentials.base import Batch, Potential, batch_share
+from fedlangevin.potentials.base import Potential, batch_share
+from fedlangevin.potentials.expressions import Gradient, g_hat
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.runtime.federated import LocalChains, ServerState
@@ -46,9 +45,9 @@ class VRFALDStar(FALD):
         chains = super().client_start(potential, x)
         return VRFALDClientState(**vars(chains), y=x.clone(), c=torch.zeros_like(x))
 
-    def local_step(self, state: Any, potential: Any, move: Move, batch: Batch) -> Tensor | None:
-        move.offset = state.c
-        return potential.descend(move, batch, control=state.y)
+    def gradient_estimate(self, state: LocalChains) -> Gradient:
+        assert isinstance(state, VRFALDClientState)
+        return g_hat(state.x) - g_hat(state.y) + state.c
 
     @task()
     def client_set_y(self, state: VRFALDClientState, potential: Potential, y: Tensor) -> None:

@@ -68,7 +68,9 @@ def test_reshuffled_batches_take_every_example_once_a_pass_wherever_a_run_resume
 def test_the_two_gradients_cancel_exactly_at_x_equal_to_y(make):
     chain = started(VRFALDStar(step_size=1e-6, q_c=1e-12, batch_size=64), make(), chains=2)
     site, state = chain.clients.site, chain.clients.site.state
-    move = Move(state.x, 1, velocity=torch.zeros_like(state.x), stride=0)
+    G = site.sampler.gradient_estimate(state)
+    move = Move(G.point, 1, velocity=torch.zeros_like(state.x), stride=0)
+    move.control, move.offset = G.control, G.offset
     site.sampler.local_step(state, site.potential, move, state.batches(0))
     assert torch.equal(-move.velocity, state.c.expand_as(state.x))
     # Each batch is all the data, so only the augmentation or the masks tell these apart.

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from fedlangevin import KroneckerLangevin
-from fedlangevin.optim.kronecker import numbers_held
+from fedlangevin.optim.kronecker_metric import numbers_held
 
 
 def random(*shape, seed=0):

@@ -140,7 +140,7 @@ def test_it_backs_off_from_a_divergence_in_burn_in():
     chain.advance(3)
     chain.position()[1] = math.nan
     assert points_of(chain).isfinite().all()
-    assert chain.state.caution.flatten().tolist() == [1, 0.5]
+    assert chain.state.step_backoff.flatten().tolist() == [1, 0.5]
 
 
 def test_a_cycle_s_draws_are_from_its_second_half():

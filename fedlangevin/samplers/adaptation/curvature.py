@@ -1,14 +1,12 @@
 """The largest curvature of the clients' potentials, by power iteration."""
 
-from typing import Any
-
 from torch import Tensor
 
 from fedlangevin.errors import InputError
 from fedlangevin.federation.sums import Added, total
 from fedlangevin.federation.tasks import EACH, FACTS, Site, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.potentials.base import Potential
+from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.randomness import Stream, derive
 from fedlangevin.samplers.runtime.base import Plan
 
@@ -61,7 +59,7 @@ def curvature_powers(site: Site, plan: Plan, x: Tensor, size: int, training: boo
 def power_iteration(
     potential: Potential,
     x: Tensor,
-    batch: Any,
+    batch: Batch,
     at_x: Tensor,
     vector: Tensor,
     steps: int,

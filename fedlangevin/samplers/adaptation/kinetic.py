@@ -4,41 +4,37 @@ It is T where the step is small and the batches' noise adds no heat. V stays on 
 send sums of it under random signs, at most 64 a layer, whose squares have the right mean.
 """
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
+from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.momentum_state import MomentumServerState
 
 _BUCKETS = 64
-_SMALLEST_STEP = 0.25
-"""Nothing is measured below this share of h: a cycle's step falls faster than V can follow."""
 
 
-def measure(sampler: Any, state: Any, clients: Transport, k: int) -> None:
+def measure(state: MomentumServerState, clients: Transport, plan: Plan, k: int) -> None:
     """Measure the kinetic temperatures if that is due: about once a draw, after burn-in."""
-    is_due = k - sampler.length.burn_in >= state.kinetic_count * max(sampler.length.thinning, 10)
-    is_cycle_s_end = sampler.step_size_at(k) < _SMALLEST_STEP * sampler.h
-    if not is_due or (sampler.step_schedule == "cyclical" and is_cycle_s_end):
+    if k - plan.length.burn_in < state.kinetic_count * max(plan.length.thinning, 10):
         return
     means = clients.mean(sketch_velocity, k)[:, 0]
-    sizes = list(sampler.plan.layers.values())
+    sizes = list(plan.layers.values())
     buckets = means[:, :-1].square().mean(0).split([min(size, _BUCKETS) for size in sizes])
     state.kinetic_sum = state.kinetic_sum + torch.stack(
         [b.sum() / n for b, n in zip(buckets, sizes, strict=True)]
     )
     state.kinetic_count += 1
-    state.clipped_share = means[:, -1].mean() / (k + 1 - sampler.length.burn_in)
+    state.clipped_share = means[:, -1].mean() / (k + 1 - plan.length.burn_in)
 
 
-def temperatures(sampler: Any, state: Any) -> dict[str, float]:
+def temperatures(state: MomentumServerState, plan: Plan) -> dict[str, float]:
     if not state.kinetic_count:
         return {}
     values = (state.kinetic_sum / state.kinetic_count).tolist()
-    return {f"kinetic_temperature_{n}": v for n, v in zip(sampler.plan.layers, values, strict=True)}
+    return {f"kinetic_temperature_{n}": v for n, v in zip(plan.layers, values, strict=True)}
 
 
 @task(SUM, "A random projection of the momentum", when="FedSGHMC, after burn-in")

@@ -1,7 +1,6 @@
 """SGD on every client, at step b·h_k, with rounds in between: the federated warm start."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -133,7 +132,8 @@ class QuantisedLocalSGD(LocalSGD):
             statistics=self.plan.statistics, centre=x, announced=x, server_lead=torch.zeros_like(x)
         )
 
-    def server_average(self, state: Any, clients: Transport) -> Tensor:
+    def server_average(self, state: ServerState, clients: Transport) -> Tensor:
+        assert isinstance(state, QuantisedSGDServerState)
         state.centre = state.centre + clients.mean(self.client_move)
         clients.tell(self.client_follow, mean := state.announce(self.bits))
         if self.server_momentum:

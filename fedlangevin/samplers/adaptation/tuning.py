@@ -14,7 +14,6 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +24,8 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import batch_share
 from fedlangevin.randomness import derive
 from fedlangevin.samplers.adaptation.curvature import power_iteration
+from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.momentum_state import MomentumServerState
 
 _WINDOWS, _SHORTEST_WINDOW = 8, 10
 _NEW_P_AFTER = (0, 1, 2, 4)
@@ -39,103 +40,95 @@ _SHARPEST_CLIENT = 5
 """The mean curvature sets the step, unless some client has more than this many times as much."""
 
 
-@dataclass(kw_only=True)
-class Tuning:
-    """The server's state of the tuning. Its tensors are `[chains, 1, ·]`."""
+@dataclass(frozen=True, kw_only=True)
+class MomentumTuner:
+    """The server's side of the tuning, with the sampler's settings that it depends on."""
 
-    scale: Tensor
-    """The ratio of each chain's h to the sampler's."""
-    caution: Tensor
-    fallback: Tensor
-    """Where a chain that diverges starts again."""
-    second_moment: Tensor | None = None
-    curvature: Tensor | None = None
-    variance: Tensor | None = None
-    drag: Tensor | None = None
-    """The friction that averaging calls for, over h²."""
-    first_loss: Tensor | None = None
-    beta: float = 0.0
-    windows: int = -1
-    squared_since: int = 0
+    plan: Plan
+    batch_size: int
+    steps_a_round: float
+    temperature: float
+    momentum: float | None
+    """β if it is given, and None if it is to be tuned."""
+    step_scale: float
+    tunes_step: bool
+    learns_p: bool
 
+    def tune(self, state: MomentumServerState, clients: Transport, done: int) -> None:
+        """Tune P, h and β if a window has ended after `done` iterations.
 
-def start(x: Tensor) -> dict[str, Any]:
-    return {"scale": x.new_ones(len(x), 1, 1), "caution": x.new_ones(len(x), 1, 1), "fallback": x}
+        It is called at the start, and at each round of burn-in.
+        """
+        is_due = state.windows < _WINDOWS and done >= (state.windows + 1) * self._window()
+        if not is_due or not (self.tunes_step or self.learns_p):
+            return
+        state.windows += 1
+        if self.learns_p and state.windows in _NEW_P_AFTER:
+            goes_on = state.windows < _NEW_P_AFTER[-1]
+            squares = clients.sum(squared_gradients, done - state.squared_since, goes_on)
+            state.second_moment, state.squared_since = _blend(state.second_moment, squares), done
+            clients.tell(
+                set_preconditioner, self._preconditioner(state.second_moment) * state.scale
+            )
+        if self.tunes_step:
+            self._tune_step(state, clients)
 
+    def _window(self) -> int:
+        return max(_SHORTEST_WINDOW, self.plan.length.burn_in // (_WINDOWS + 1))
 
-def tune(sampler: Any, state: Any, clients: Transport, done: int) -> None:
-    """Tune P, h and β if a window has ended after `done` iterations.
+    def _preconditioner(self, second_moment: Tensor) -> Tensor:
+        share = batch_share(self.plan.sizes, self.batch_size)
+        curvature = share * second_moment + self.plan.prior.precision
+        # Without a prior, a coordinate that has seen no gradient would take all of P.
+        p = curvature.add_(curvature.mean(2, keepdim=True) * 1e-12 + 1e-30).rsqrt_()
+        return p / p.mean(2, keepdim=True)
 
-    It is called at the start, and at each round of burn-in.
-    """
-    is_due = state.windows < _WINDOWS and done >= (state.windows + 1) * _window(sampler)
-    if not is_due or not (sampler.tunes_itself or sampler.learns_p):
-        return
-    state.windows += 1
-    if sampler.learns_p and state.windows in _NEW_P_AFTER:
-        goes_on = state.windows < _NEW_P_AFTER[-1]
-        squares = clients.sum(squared_gradients, done - state.squared_since, goes_on)
-        state.second_moment, state.squared_since = _blend(state.second_moment, squares), done
-        clients.tell(
-            set_preconditioner, _preconditioner(sampler, state.second_moment) * state.scale
+    def _tune_step(self, state: MomentumServerState, clients: Transport) -> None:
+        probes = clients.gather(probe, state.scale, state.windows)
+        curvatures, typical, variances, losses = probes.unbind(2)
+        loss = losses.sum(1)[:, None, None] / sum(self.plan.sizes)
+        state.first_loss = loss if state.first_loss is None else state.first_loss
+        is_sound = loss <= state.first_loss + 10 * (1 + state.first_loss.abs())
+        is_sound &= probes.isfinite().all(2, keepdim=True).all(1, keepdim=True)
+        if not is_sound.all():
+            state.centre = state.centre.where(is_sound, state.fallback)
+            state.announced = state.announced.where(is_sound, state.fallback)
+            state.step_backoff = state.step_backoff.where(is_sound, state.step_backoff / 2)
+            clients.tell(fall_back, state.fallback, is_sound)
+        state.fallback = state.centre
+        curvature = torch.maximum(curvatures.mean(1), curvatures.amax(1) / _SHARPEST_CLIENT)
+        gap = self.steps_a_round
+        curvature, variance, drag = (
+            v[:, None, None].where(is_sound, math.nan)
+            for v in (
+                curvature,
+                variances.sum(1),
+                typical.square().mean(1) * (gap**3 - gap) * _DRAG,
+            )
         )
-    if sampler.tunes_itself:
-        _tune_step(sampler, state, clients)
+        state.curvature = _blend(state.curvature, curvature.log())
+        state.variance, state.drag = _blend(state.variance, variance), _blend(state.drag, drag)
 
-
-def _window(sampler: Any) -> int:
-    return max(_SHORTEST_WINDOW, sampler.length.burn_in // (_WINDOWS + 1))
-
-
-def _preconditioner(sampler: Any, second_moment: Tensor) -> Tensor:
-    share = batch_share(sampler.plan.sizes, sampler.batch_size)
-    curvature = share * second_moment + sampler.plan.prior.precision
-    # Without a prior, a coordinate that has seen no gradient would take all of P.
-    p = curvature.add_(curvature.mean(2, keepdim=True) * 1e-12 + 1e-30).rsqrt_()
-    return p / p.mean(2, keepdim=True)
-
-
-def _tune_step(sampler: Any, state: Any, clients: Transport) -> None:
-    probes = clients.gather(probe, state.scale, state.windows)
-    curvatures, typical, variances, losses = probes.unbind(2)
-    loss = losses.sum(1)[:, None, None] / sum(sampler.plan.sizes)
-    state.first_loss = loss if state.first_loss is None else state.first_loss
-    is_sound = loss <= state.first_loss + 10 * (1 + state.first_loss.abs())
-    is_sound &= probes.isfinite().all(2, keepdim=True).all(1, keepdim=True)
-    if not is_sound.all():
-        state.centre = state.centre.where(is_sound, state.fallback)
-        state.announced = state.announced.where(is_sound, state.fallback)
-        state.caution = state.caution.where(is_sound, state.caution / 2)
-        clients.tell(fall_back, state.fallback, is_sound)
-    state.fallback = state.centre
-    curvature = torch.maximum(curvatures.mean(1), curvatures.amax(1) / _SHARPEST_CLIENT)
-    gap = 1 / sampler.round_rate()
-    curvature, variance, drag = (
-        v[:, None, None].where(is_sound, math.nan)
-        for v in (curvature, variances.sum(1), typical.square().mean(1) * (gap**3 - gap) * _DRAG)
-    )
-    state.curvature = _blend(state.curvature, curvature.log())
-    state.variance, state.drag = _blend(state.variance, variance), _blend(state.drag, drag)
-
-    heat = state.variance / (2 * _HEAT * sampler.temperature)
-    most_friction = _FRICTIONS[1] if sampler.momentum == "auto" else 1 - sampler.momentum
-    h = torch.minimum(_REACH / state.curvature.exp(), most_friction / heat)
-    h = h.minimum((most_friction / state.drag).sqrt()) * state.caution * sampler.step_scale
-    # A network that fits its data is flat until the noise has moved it, so early steps are short.
-    h *= 2.0 ** min(0, state.windows - _NEW_P_AFTER[-1])
-    if not (h.isfinite() & (h > 0)).all():
-        raise InputError(
-            "The gradients at the start are not finite or do not change, so no step can be tuned. "
-            "Check the model's outputs, or give sampler.step_size as a number."
-        )
-    state.beta = sampler.momentum
-    if sampler.momentum == "auto":
-        # A chain must settle within a window, or the next one measures too little noise.
-        least = max(_FRICTIONS[0], 4 / _window(sampler))
-        needed = float((h * heat.maximum(h * state.drag)).max())
-        state.beta = 1 - min(max(needed, least), most_friction)
-    clients.tell(rescale, h / state.scale, state.beta)
-    state.scale = h
+        heat = state.variance / (2 * _HEAT * self.temperature)
+        most_friction = _FRICTIONS[1] if self.momentum is None else 1 - self.momentum
+        h = torch.minimum(_REACH / state.curvature.exp(), most_friction / heat)
+        h = h.minimum((most_friction / state.drag).sqrt()) * state.step_backoff * self.step_scale
+        # A network that fits its data is flat until noise has moved it, so early steps are short.
+        h *= 2.0 ** min(0, state.windows - _NEW_P_AFTER[-1])
+        if not (h.isfinite() & (h > 0)).all():
+            raise InputError(
+                "The gradients at the start are not finite or do not change, so no step can be "
+                "tuned. Check the model's outputs, or give sampler.step_size as a number."
+            )
+        if self.momentum is not None:
+            state.beta = self.momentum
+        else:
+            # A chain must settle within a window, or the next one measures too little noise.
+            least = max(_FRICTIONS[0], 4 / self._window())
+            needed = float((h * heat.maximum(h * state.drag)).max())
+            state.beta = 1 - min(max(needed, least), most_friction)
+        clients.tell(rescale, h / state.scale, state.beta)
+        state.scale = h
 
 
 def _blend(old: Tensor | None, new: Tensor) -> Tensor:

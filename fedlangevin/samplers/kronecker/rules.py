@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
-from fedlangevin.optim.kronecker import matrix_shape
+from fedlangevin.optim.kronecker_metric import matrix_shape
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
 

@@ -1,8 +1,7 @@
 """One gradient a round from every client, and SGHMC in a Kronecker metric at the server."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,8 +24,8 @@ from fedlangevin.networks import validation
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.networks.virtual_batch import suits_virtual_batch
 from fedlangevin.optim import KroneckerLangevin
-from fedlangevin.optim.kronecker import numbers_held
-from fedlangevin.potentials.base import Potential
+from fedlangevin.optim.kronecker_metric import PerChain, numbers_held
+from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.randomness import generator
 from fedlangevin.samplers.kronecker import rules, tuning
 from fedlangevin.samplers.kronecker.standardisation import Standardisation, standardisation_for
@@ -39,7 +38,7 @@ from fedlangevin.samplers.runtime.normalisation import estimate_statistics
 
 
 @dataclass(kw_only=True, eq=False)
-class KroneckerSGHMC(FederatedSampler):
+class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
     """The default sampler for networks. Its burn-in trains the model, so it needs no warm start.
 
     In each round every client, or a random share of hundreds, sends one gradient at the server's
@@ -73,12 +72,12 @@ class KroneckerSGHMC(FederatedSampler):
         "Multiplies the model average's logits; `auto` is 1 under a given prior or temperature",
     )
     momentum: float = setting(0.8, BELOW_ONE, "The share of the velocity that a step keeps (β)")
-    batch_size: Any = setting(
+    batch_size: int = setting(
         "auto",
         COUNT | AUTO,
         "Examples in a client's batch; `auto` makes a round about a 32nd of the data",
     )
-    clients_per_round: Any = setting(
+    clients_per_round: int = setting(
         "auto", COUNT | AUTO, "The clients that a round asks; `auto` is all, or some of hundreds"
     )
     bits: int | str = setting(
@@ -105,11 +104,16 @@ class KroneckerSGHMC(FederatedSampler):
         self.shapes = list(plan.shapes.values()) or [[plan.dimension]]
         self.decay_time = rules.decay_time(self.round_share)
         self.has_unit_prior = self.decay == "auto" and rules.takes_unit_prior(plan)
-        self.holds_out = (
-            bool(tuning.first(self).open_settings)
-            and plan.length.burn_in >= tuning.SHORTEST_BURN_IN
-            and sum(validation.held_out_sizes(plan.sizes)) >= validation.LEAST_HELD_OUT
+        chosen = {name: getattr(self, name) for name in ("decay", "temperature", "logit_scale")}
+        self.tuner = tuning.Tuner(
+            plan=plan,
+            given={name: value for name, value in chosen.items() if value != "auto"},
+            decay_time=self.decay_time,
+            has_unit_prior=self.has_unit_prior,
+            may_run_cold=not self.holds_temperature,
+            bits=self.message_bits,
         )
+        self.holds_out = self.tuner.held_out_count > 0
 
     # A round.
 
@@ -124,6 +128,7 @@ class KroneckerSGHMC(FederatedSampler):
     ) -> Message:
         batches = state.batches
         if state.split is not None and k <= tuning.last_held_out(self.length.burn_in):
+            assert state.split_batches is not None
             potential, batches = state.split.training, state.split_batches
         else:
             state.split = state.split_batches = None
@@ -172,8 +177,10 @@ class KroneckerSGHMC(FederatedSampler):
         state.draw = state.announced - values_of(move) / 2
         if state.virtual_batch is not None:
             state.statistics = (statistics + state.present_statistics(clients)) / 2
-        if k < burn_in and self.holds_out and tuning.observe(self, state, clients, k):
-            tuning.apply(self, state)
+        if k < burn_in and self.holds_out:
+            draw = state.draw, state.statistics
+            if self.tuner.observe(state.tuning, clients, k, draw, state.announced):
+                self.apply_tuning(state)
         if k >= burn_in and (k - burn_in + 1) % self.length.thinning == 0:
             state.kinetic_sum = state.kinetic_sum + optimizer.kinetic_temperatures(state.centre)
             state.kinetic_count += 1
@@ -194,7 +201,7 @@ class KroneckerSGHMC(FederatedSampler):
 
     # Burn-in.
 
-    def schedule(self, state: KroneckerServerState, k: int) -> dict[str, Any]:
+    def schedule(self, state: KroneckerServerState, k: int) -> dict[str, PerChain | None]:
         """Return the optimizer's settings at iteration k."""
         progress = (k + 1) / max(1, self.length.burn_in)
         limit: dict[str, float | None]
@@ -204,6 +211,21 @@ class KroneckerSGHMC(FederatedSampler):
         else:
             factor, limit = rules.cooling_rate(progress), {"heat": None}
         return {"lr": state.rates * factor, "is_frozen": progress > 1, **limit}
+
+    def apply_tuning(self, state: KroneckerServerState) -> None:
+        """Give the optimizer each chain's decay and temperature, and the rate that suits them."""
+
+        def column(values: list[float]) -> Tensor | float:
+            return values[0] if len(set(values)) == 1 else state.centre.new_tensor(values)[:, None]
+
+        decays = state.tuning.by_chain("decay", self.chains)
+        temperatures = state.tuning.by_chain("temperature", self.chains)
+        # A stronger prior is a narrower one, so its steps are shorter.
+        rates = [self.h / max(1, decay * rules.RATE * self.decay_time) for decay in decays]
+        state.rates = column(rates) if self.step_size == "auto" else self.h
+        state.optimizer.param_groups[0].update(
+            weight_decay=column(decays), temperature=column(temperatures)
+        )
 
     @property
     def holds_temperature(self) -> bool:
@@ -231,24 +253,24 @@ class KroneckerSGHMC(FederatedSampler):
             state.split_batches = self.batches_of(state.split.training)
         return state
 
-    def batches_of(self, potential: Potential) -> Any:
+    def batches_of(self, potential: Potential) -> Callable[..., Batch]:
         """Return batches in passes, over which their errors cancel, unless clients skip rounds."""
         draw = potential.reshuffled_batches if self.asks_all else potential.batches
         return draw(self.seed, self.chains, self.batch_size)
 
-    def stored(self, state: KroneckerClientState) -> dict[str, Any]:
+    def stored(self, state: object) -> dict[str, object]:
         names = ("point", "last_move", "unsent", "point_units")
         return {name: getattr(state, name) for name in names}
 
     def server_start(self, x: Tensor) -> KroneckerServerState:
-        reaches = rules.lr_multipliers(self.shapes, x[0, 0], list(self.plan.shapes))
+        multipliers = rules.lr_multipliers(self.shapes, x[0, 0], list(self.plan.shapes))
         self.has_default_init = not self.has_unit_prior and rules.has_default_init(
             self.shapes, x[0, 0]
         )
         group = {
             "params": [x],
             "shapes": self.shapes,
-            "reaches": reaches,
+            "lr_multipliers": multipliers,
             "decays_to_zero": self.has_default_init,
         }
         state = KroneckerServerState(
@@ -257,12 +279,12 @@ class KroneckerSGHMC(FederatedSampler):
             announced=x.clone(),
             draw=x.clone(),
             optimizer=KroneckerLangevin([group], self.h, self.momentum),
-            tuning=tuning.first(self),
+            tuning=self.tuner.first(),
             kinetic_sum=x.new_zeros(len(self.shapes)),
         )
         if self.holds_out and self.chains > 1:
             state.tuning.begin_trial("decay", "temperature")
-        tuning.apply(self, state)
+        self.apply_tuning(state)
         return state
 
     def server_prepare(self, state: KroneckerServerState, clients: Transport, x: Tensor) -> None:
@@ -273,7 +295,7 @@ class KroneckerSGHMC(FederatedSampler):
         if is_normalised and rules.trained_count(self.shapes, x[0, 0]) == 0:
             state.virtual_inputs = virtual_inputs(clients, x, self.seed)
         if self.holds_out:
-            tuning.score_start(self, state, clients)
+            self.tuner.score_start(state.tuning, clients, state.statistics)
         if self.standardises and (units := standardisation_for(clients, self.plan, x)) is not None:
             state.units = units
             clients.tell(self.client_take_units, units)
@@ -304,7 +326,10 @@ class KroneckerSGHMC(FederatedSampler):
         return state.tuning.logit_scale
 
     def notes(self, state: KroneckerServerState) -> list[str]:
-        return tuning.notes(self, state.tuning) + state.notes()
+        notes = self.tuner.notes(state.tuning, self.has_default_init)
+        if not self.holds_temperature and self.round_share < 1:
+            notes.append("The batches' noise adds to T: see the kinetic temperatures.")
+        return notes + state.notes()
 
     def curves(self, state: KroneckerServerState, iteration: int) -> dict[str, float]:
         rate = torch.as_tensor(self.schedule(state, iteration)["lr"]).mean()

@@ -1,8 +1,8 @@
 """The states of a server that moves the point, and of clients that follow its moves."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import validation
 from fedlangevin.networks.virtual_batch import VirtualBatch
 from fedlangevin.optim import KroneckerLangevin
-from fedlangevin.potentials.base import FlatPrior
+from fedlangevin.potentials.base import Batch, FlatPrior
 from fedlangevin.samplers.kronecker import tuning
 from fedlangevin.samplers.kronecker.standardisation import Standardisation
 from fedlangevin.samplers.runtime.base import Plan
@@ -30,7 +30,7 @@ class KroneckerClientState(ClientState):
     point_units: Standardisation | None = None
     """The units of the point, the moves and the gradients. None stands for the weights' own."""
     split: validation.Split | None = None
-    split_batches: Any = None
+    split_batches: Callable[..., Batch] | None = None
 
     @property
     def draw(self) -> Tensor:

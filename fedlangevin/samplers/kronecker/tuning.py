@@ -7,7 +7,7 @@ fits one scale on the average's logits. Then the held-out examples rejoin the ot
 import logging
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import validation
 from fedlangevin.networks.validation import SCALES
-from fedlangevin.samplers.kronecker.rules import RATE, decay_stride, first_decay
+from fedlangevin.samplers.kronecker.rules import decay_stride, first_decay
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import compressed
 
@@ -71,61 +71,114 @@ class Tuning(Record):
         self.trial = next((name for name in preferred if name in self.open_settings), None)
 
 
-def first(sampler: Any) -> Tuning:
-    """Return the settings with which burn-in begins: those given, and the rule's for the rest."""
-    plan, is_cold = sampler.plan, not sampler.holds_temperature
-    has_prior = plan.has_prior or sampler.has_unit_prior
-    usual: dict[str, Any] = {
-        "decay": 0.0 if has_prior else first_decay(sampler.decay_time, plan.has_labels),
-        "temperature": _COLD if is_cold else 1.0,
-        "logit_scale": 1.0,
-    }
-    can_choose = {
-        "decay": not has_prior,
-        "temperature": is_cold,
-        "logit_scale": is_cold and plan.classifies,
-    }
-    given: dict[str, Any] = {k: v for k in usual if (v := getattr(sampler, k)) != "auto"}
-    if given.get("logit_scale", 1) != 1 and not plan.classifies:
-        raise InputError("sampler.logit_scale needs one class for each example: leave it out.")
-    left_open = [name for name in usual if can_choose[name] and name not in given]
-    stride = decay_stride(sampler.decay_time, plan.has_labels)
-    return Tuning(**usual | given, open_settings=left_open, decay_stride=stride)
+@dataclass(frozen=True, kw_only=True)
+class Tuner:
+    """The server's side of the tuning, with the sampler's settings that it depends on."""
 
+    plan: Plan
+    given: dict[str, float]
+    """Those of the decay, the temperature and the logits' scale that the user has set."""
+    decay_time: float
+    has_unit_prior: bool
+    may_run_cold: bool
+    """Whether the temperature is the tuner's to choose, rather than 1."""
+    bits: int
 
-def apply(sampler: Any, state: Any) -> None:
-    """Give the optimizer each chain's present decay and temperature, and the rate that suits."""
+    def first(self) -> Tuning:
+        """Return the settings with which burn-in begins: those given, or else the rules'."""
+        plan = self.plan
+        has_prior = plan.has_prior or self.has_unit_prior
+        usual = {
+            "decay": 0.0 if has_prior else first_decay(self.decay_time, plan.has_labels),
+            "temperature": _COLD if self.may_run_cold else 1.0,
+            "logit_scale": 1.0,
+        }
+        can_choose = {
+            "decay": not has_prior,
+            "temperature": self.may_run_cold,
+            "logit_scale": self.may_run_cold and plan.classifies,
+        }
+        if self.given.get("logit_scale", 1) != 1 and not plan.classifies:
+            raise InputError("sampler.logit_scale needs one class for each example: leave it out.")
+        first = usual | self.given
+        return Tuning(
+            decay=first["decay"],
+            temperature=first["temperature"],
+            logit_scale=first["logit_scale"],
+            open_settings=[name for name in usual if can_choose[name] and name not in self.given],
+            decay_stride=decay_stride(self.decay_time, plan.has_labels),
+        )
 
-    def column(values: list[float]) -> Tensor | float:
-        return values[0] if len(set(values)) == 1 else state.centre.new_tensor(values)[:, None]
+    @cached_property
+    def held_out_count(self) -> int:
+        """How many examples the clients hold out in all: none, if nothing can be chosen on them."""
+        count = sum(validation.held_out_sizes(self.plan.sizes))
+        is_useful = self.first().open_settings and self.plan.length.burn_in >= SHORTEST_BURN_IN
+        return count if is_useful and count >= validation.LEAST_HELD_OUT else 0
 
-    decays = state.tuning.by_chain("decay", sampler.chains)
-    temperatures = state.tuning.by_chain("temperature", sampler.chains)
-    # A stronger prior is a narrower one, so its steps are shorter.
-    rates = [sampler.h / max(1, decay * RATE * sampler.decay_time) for decay in decays]
-    state.rates = column(rates) if sampler.step_size == "auto" else sampler.h
-    state.optimizer.param_groups[0].update(
-        weight_decay=column(decays), temperature=column(temperatures)
-    )
+    def score_start(self, tuning: Tuning, clients: Transport, statistics: Tensor) -> None:
+        """Record the held-out NLL of the weights at which the chains begin."""
+        sums = clients.sum(held_out_scores, True, [statistics])
+        tuning.scores["held_out_start_nll"] = float(sums[0, 0, 0, _UNSCALED]) / self.held_out_count
 
+    def observe(
+        self,
+        tuning: Tuning,
+        clients: Transport,
+        k: int,
+        draw: tuple[Tensor, Tensor],
+        anchor: Tensor,
+    ) -> bool:
+        """Take in iteration k's draw and statistics. Return whether the chains' settings changed.
 
-def notes(sampler: Any, chosen: Tuning) -> list[str]:
-    """Say how the result differs from a plain posterior."""
-    parts = ["a normal prior of variance 1 about the start"] if sampler.has_unit_prior else []
-    if chosen.decay:
-        centre = "zero" if sampler.has_default_init else "the start"
-        parts.append(f"an empirical-Bayes prior about {centre} (decay {chosen.decay:.2g})")
-    if chosen.temperature != 1:
-        parts.append(f"a tempered posterior (T = {chosen.temperature:.2g})")
-    if chosen.logit_scale != 1:
-        parts.append(f"rescaled predictions (the average's logits times {chosen.logit_scale:.2f})")
-    sentences = [f"This run has {', and '.join(parts)}."] if parts else []
-    if sampler.holds_out:
-        held = sum(validation.held_out_sizes(sampler.plan.sizes))
-        sentences.append(f"For most of burn-in, the clients held out {held:,} examples to tune it.")
-    if not sampler.holds_temperature and sampler.round_share < 1:
-        sentences.append("The batches' noise adds to T: see the kinetic temperatures.")
-    return sentences
+        `anchor` is the point at which the clients stand.
+        """
+        for index, window in enumerate(_WINDOWS):
+            rounds, is_trial = _rounds_of(window, self.plan.length.burn_in), window != _WINDOWS[-1]
+            if k not in rounds or (is_trial and (tuning.trial is None or self.plan.chains == 1)):
+                continue
+            tuning.points.append(draw)
+            if k != rounds[-1]:
+                continue
+            sums = self._scores(tuning, clients, anchor, together=not is_trial)
+            if is_trial:
+                has_moved = _end_trial(tuning, sums, self.plan)
+                following = ("decay",) if has_moved else ("temperature",)
+                tuning.begin_trial(*following if index == 0 else ())
+                return True
+            self._calibrate(tuning, sums[0, 0])
+        return False
+
+    def notes(self, chosen: Tuning, decays_to_zero: bool) -> list[str]:
+        """Say how the result differs from a plain posterior."""
+        parts = ["a normal prior of variance 1 about the start"] if self.has_unit_prior else []
+        if chosen.decay:
+            centre = "zero" if decays_to_zero else "the start"
+            parts.append(f"an empirical-Bayes prior about {centre} (decay {chosen.decay:.2g})")
+        if chosen.temperature != 1:
+            parts.append(f"a tempered posterior (T = {chosen.temperature:.2g})")
+        if (scale := chosen.logit_scale) != 1:
+            parts.append(f"rescaled predictions (the average's logits times {scale:.2f})")
+        sentences = [f"This run has {', and '.join(parts)}."] if parts else []
+        if held := self.held_out_count:
+            sentences.append(
+                f"For most of burn-in, the clients held out {held:,} examples to tune it."
+            )
+        return sentences
+
+    def _scores(self, tuning: Tuning, clients: Transport, anchor: Tensor, together: bool) -> Tensor:
+        points, tuning.points = tuning.points, []
+        offsets = [compressed(x - anchor, max(self.bits, 8)) for x, _ in points]
+        statistics = [statistics for _, statistics in points]
+        sums = clients.sum(held_out_scores, together, statistics, *offsets)[:, 0].cpu()
+        return sums.nan_to_num(math.inf)
+
+    def _calibrate(self, tuning: Tuning, losses: Tensor) -> None:
+        index = _UNSCALED
+        if "logit_scale" in tuning.open_settings:
+            index = int((losses + _penalties(True)).argmin())
+            tuning.logit_scale = float(SCALES[index])
+        tuning.scores["held_out_nll"] = float(losses[index]) / self.held_out_count
 
 
 def last_held_out(burn_in: int) -> int:
@@ -137,33 +190,6 @@ def _rounds_of(window: tuple[float, float], burn_in: int) -> range:
     start, last = (int(share * burn_in) for share in window)
     gap = max(1, (last - start) // (POINTS_A_WINDOW - 1))
     return range(last - gap * (POINTS_A_WINDOW - 1), last + 1, gap)
-
-
-def observe(sampler: Any, state: Any, clients: Transport, k: int) -> bool:
-    """Take in an iteration of burn-in, and return whether the chains' settings have changed."""
-    tuning: Tuning = state.tuning
-    for index, window in enumerate(_WINDOWS):
-        rounds, is_trial = _rounds_of(window, sampler.length.burn_in), window != _WINDOWS[-1]
-        if k not in rounds or (is_trial and (tuning.trial is None or sampler.chains == 1)):
-            continue
-        tuning.points.append((state.draw, state.statistics))
-        if k == rounds[-1] and is_trial:
-            has_moved = _end_trial(tuning, _scores(sampler, state, clients, False), sampler.plan)
-            following = ("decay",) if has_moved else ("temperature",)
-            tuning.begin_trial(*following if index == 0 else ())
-            return True
-        if k == rounds[-1]:
-            _calibrate(sampler, state, clients)
-    return False
-
-
-def _scores(sampler: Any, state: Any, clients: Transport, together: bool) -> Tensor:
-    points, state.tuning.points = state.tuning.points, []
-    bits = max(sampler.message_bits, 8)
-    offsets = [compressed(x - state.announced, bits) for x, _ in points]
-    statistics = [statistics for _, statistics in points]
-    sums = clients.sum(held_out_scores, together, statistics, *offsets)[:, 0].cpu()
-    return sums.nan_to_num(math.inf)
 
 
 def _penalties(can_scale: bool) -> Tensor:
@@ -189,22 +215,6 @@ def _end_trial(tuning: Tuning, sums: Tensor, plan: Plan) -> bool:
     clear = torch.where(margins > 0, gains, 0).nan_to_num(0)
     setattr(tuning, tuning.trial, values[int(clear.argmax())])
     return bool(clear.any())
-
-
-def _calibrate(sampler: Any, state: Any, clients: Transport) -> None:
-    tuning, held = state.tuning, sum(validation.held_out_sizes(sampler.plan.sizes))
-    losses, index = _scores(sampler, state, clients, True)[0, 0], _UNSCALED
-    if "logit_scale" in tuning.open_settings:
-        index = int((losses + _penalties(True)).argmin())
-        tuning.logit_scale = float(SCALES[index])
-    tuning.scores["held_out_nll"] = float(losses[index]) / held
-
-
-def score_start(sampler: Any, state: Any, clients: Transport) -> None:
-    """Record the held-out NLL of the weights at which the chains begin."""
-    sums = clients.sum(held_out_scores, True, [state.statistics])
-    held = sum(validation.held_out_sizes(sampler.plan.sizes))
-    state.tuning.scores["held_out_start_nll"] = float(sums[0, 0, 0, _UNSCALED]) / held
 
 
 @task(

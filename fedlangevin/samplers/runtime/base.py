@@ -22,8 +22,9 @@ from fedlangevin.config.settings import (
     one_of,
     setting,
 )
+from fedlangevin.federation.privacy import Privacy
 from fedlangevin.optim import Langevin, Noise
-from fedlangevin.potentials.base import FlatPrior, Potential, batch_share
+from fedlangevin.potentials.base import Batch, FlatPrior, Potential, batch_share
 from fedlangevin.potentials.whitening import WhitenedPotential, Whitening
 from fedlangevin.randomness import Stream
 
@@ -58,7 +59,7 @@ class Plan(Record):
     h: float = math.nan
     block: range = range(0)
     """The clients that this side holds. It is empty on the server's side."""
-    privacy: Any = None
+    privacy: Privacy | None = None
     """In a private run, a deployed site's secret and its ledger. It never travels."""
     is_private: bool = False
     """Whether nothing may be asked of the data but the sampler's own messages."""
@@ -159,6 +160,19 @@ class Sampler(Settings, ABC):
     def tunes_itself(self) -> bool:
         """Whether it finds its own step, and recovers from a divergence, during burn-in."""
         return False
+
+    @property
+    def needs_two_sides(self) -> bool:
+        """Whether its settings ask for something that `setup` and `step` cannot express."""
+        return False
+
+    def unmaskable(self) -> str | None:
+        """Name what needs each site's own replies, and so rules out secure aggregation."""
+        return "A sampler that pools the data" if self.pools_data else None
+
+    def announcement(self) -> str | None:
+        """Return what the user must know of this sampler before the run begins."""
+        return None
 
     def passes(self) -> float:
         """Return how often a chain's gradients go through all the data, in the whole run."""
@@ -289,5 +303,5 @@ class LangevinSampler(Sampler):
 class MiniBatched(Sampler):
     batch_size: int = setting(8, COUNT, "Examples in a client's batch, or in the pooled one")
 
-    def batches_of(self, potential: Potential) -> Callable[..., Any]:
+    def batches_of(self, potential: Potential) -> Callable[..., Batch]:
         return potential.batches(self.seed, self.chains, self.batch_size)

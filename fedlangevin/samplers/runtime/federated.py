@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from fedlangevin.config.settings import COUNT, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.kernels.steps import Move
+from fedlangevin.optim.langevin import NoisyOptimizer
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.base import Sampler
 from fedlangevin.samplers.runtime.state import fields_of
@@ -53,8 +53,12 @@ class CentralChain(ServerState):
     optimizer: Optimizer
 
 
+Server = TypeVar("Server")
+"""The type of a sampler's state at the server."""
+
+
 @dataclass(kw_only=True, eq=False)
-class FederatedSampler(Sampler):
+class FederatedSampler(Sampler, Generic[Server]):
     """Subclass this for an algorithm with a server and clients, which can then be deployed.
 
     Methods named `client_…` run where the data is, as `method(state, potential, *order)`, when
@@ -64,19 +68,19 @@ class FederatedSampler(Sampler):
 
     scales_out = True
 
-    def client_start(self, potential: Potential, x: Tensor) -> Any:
+    def client_start(self, potential: Potential, x: Tensor) -> object:
         """Return the clients' state at x, `[chains, 1, d]`. Runs again on a resume."""
         return ClientState()
 
-    def server_start(self, x: Tensor) -> Any:
+    def server_start(self, x: Tensor) -> Server:
         """Return the server's state at x. Runs again on a resume."""
-        return ServerState(statistics=self.plan.statistics)
+        return cast(Server, ServerState(statistics=self.plan.statistics))
 
-    def server_prepare(self, state: Any, clients: Transport, x: Tensor) -> None:
+    def server_prepare(self, state: Server, clients: Transport, x: Tensor) -> None:
         """Run any rounds before the first iteration. A resume restores their results instead."""
 
     @abstractmethod
-    def server_update(self, state: Any, clients: Transport, steps: range) -> Tensor | None:
+    def server_update(self, state: Server, clients: Transport, steps: range) -> Tensor | None:
         """Take these iterations, of which only the last can be one that `needs_server`.
 
         Returns the server's point, `[chains, 1, d]`, if that one is a round.
@@ -85,49 +89,54 @@ class FederatedSampler(Sampler):
     def needs_server(self, iteration: int) -> bool:
         return self.is_round(iteration)
 
-    def potential_at(self, state: Any, iteration: int) -> Tensor | None:
+    def potential_at(self, state: Server, iteration: int) -> Tensor | None:
         """Return U at this iteration's point, `[chains]`, or None if the server lacks it."""
         return None
 
-    def curves(self, state: Any, iteration: int) -> dict[str, float]:
+    def curves(self, state: Server, iteration: int) -> dict[str, float]:
         """Return the sampler's own entries for the curves under `training/`."""
         return {"step_size": self.step_size_at(iteration)}
 
-    def results(self, state: Any) -> dict[str, float]:
+    def results(self, state: Server) -> dict[str, float]:
         """Return the sampler's entries for `metrics.json`, including those that it has measured."""
         return self.summary()
 
-    def notes(self, state: Any) -> list[str]:
+    def notes(self, state: Server) -> list[str]:
         """Return what a reader of the results must know about how the sampler made them."""
         return []
 
-    def logit_scale_of(self, state: Any) -> float:
+    def logit_scale_of(self, state: Server) -> float:
         """Return the factor on the logits of a classifier's model average, once burn-in is over."""
         return 1.0
 
-    def stored(self, state: Any) -> dict[str, Any]:
+    def stored(self, state: object) -> dict[str, object]:
         """Return what a checkpoint holds of the clients' state."""
         return fields_of(state)
 
-    def latest_loss(self, state: Any) -> Tensor | None:
+    def latest_loss(self, state: object) -> Tensor | None:
         return getattr(state, "loss", None)
 
-    def move(self, state: Any, k: int, gradient: Tensor, noise: Tensor | None = None) -> None:
+    def move(
+        self,
+        state: LocalChains | CentralChain,
+        k: int,
+        gradient: Tensor,
+        noise: Tensor | None = None,
+    ) -> None:
         """Step the state's optimizer along the gradient, at the scheduled size for iteration k."""
         optimizer = self._optimizer_at(state, k, noise)
         state.x.grad = gradient
         optimizer.step()
         state.x.grad = None
 
-    def _planned_move(self, state: Any, k: int, noise: Tensor) -> Move:
-        """Return iteration k's Langevin step as a `Move`, for `Potential.descend` to take."""
-        optimizer = self._optimizer_at(state, k, noise)
-        return optimizer._move(state.x, optimizer.param_groups[0])
-
-    def _optimizer_at(self, state: Any, k: int, noise: Tensor | None) -> Any:
+    def _optimizer_at(
+        self, state: LocalChains | CentralChain, k: int, noise: Tensor | None
+    ) -> Optimizer:
+        """Return the state's optimizer, with iteration k's step size and noise."""
         optimizer = state.optimizer
         optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * (self.step_size_at(k) / self.h)
         if noise is not None:
+            assert isinstance(optimizer, NoisyOptimizer)
             optimizer.noise = lambda _: noise
         return optimizer
 
@@ -158,7 +167,7 @@ class FederatedSampler(Sampler):
 
 
 @dataclass(kw_only=True, eq=False)
-class Periodic(FederatedSampler):
+class Periodic(FederatedSampler[ServerState]):
     local_steps: int = setting(20, COUNT, "Iterations between rounds")
 
     def is_round(self, iteration: int) -> bool:

@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -15,39 +14,17 @@ from fedlangevin.optim import MomentumLangevin
 from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.samplers.adaptation import kinetic, tuning
 from fedlangevin.samplers.runtime.base import LangevinSampler, Plan
-from fedlangevin.samplers.runtime.differences import SMALL_MODEL, AnchoredChains, Centre
+from fedlangevin.samplers.runtime.differences import SMALL_MODEL
 from fedlangevin.samplers.runtime.federated import FederatedSampler
+from fedlangevin.samplers.runtime.momentum_state import MomentumClientState, MomentumServerState
 
 _USUAL_MOMENTUM = 0.9
 _SLACK = 200
 """Added to d in a kick's limit: in few dimensions, ordinary kicks pass the thermal speed."""
 
 
-@dataclass(kw_only=True)
-class MomentumClientState(AnchoredChains):
-    optimizer: MomentumLangevin
-    offset: Tensor | None = None
-    """The offset c^i to each client's gradient, which counters its drift."""
-    squares: Tensor | None = None
-    """The sum of ĝ^i², while P is being learnt."""
-    clipped: Tensor | None = None
-    """How many of each client's kicks were cut short, after burn-in."""
-
-    @property
-    def preconditioner(self) -> Tensor:
-        return self.optimizer.state[self.x].get("preconditioner", self.x.new_ones(()))
-
-
-@dataclass(kw_only=True)
-class MomentumServerState(Centre, tuning.Tuning):
-    last_round: int = -1
-    kinetic_sum: Tensor
-    kinetic_count: int = 0
-    clipped_share: Tensor | float = 0.0
-
-
 @dataclass(kw_only=True, eq=False)
-class MomentumSampler(FederatedSampler, LangevinSampler):
+class MomentumSampler(FederatedSampler[MomentumServerState], LangevinSampler):
     """The base of the samplers with momentum.
 
     With `step_size=auto`, burn-in finds h, β and P, and a gradient's kick to the velocity is
@@ -62,7 +39,7 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
     precondition: bool | str = setting(
         "auto", FLAG | AUTO, "Whether burn-in learns P; `auto` is true with an automatic step"
     )
-    batch_size: Any = setting(
+    batch_size: int = setting(
         "auto",
         COUNT | AUTO,
         "Examples in a client's batch; `auto` is from 128 for a small model down to 8",
@@ -84,7 +61,16 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
             self.batch_size = max(8, min(128, 2**19 // plan.dimension)) * (
                 8 if self.pools_data else 1
             )
-        self.learns_p = self.tunes_itself if self.precondition == "auto" else self.precondition
+        self.tuner = tuning.MomentumTuner(
+            plan=plan,
+            batch_size=self.batch_size,
+            steps_a_round=1 / self.round_rate(),
+            temperature=self.temperature,
+            momentum=None if self.momentum == "auto" else float(self.momentum),
+            step_scale=self.step_scale,
+            tunes_step=self.tunes_itself,
+            learns_p=self.tunes_itself if self.precondition == "auto" else bool(self.precondition),
+        )
 
     @property
     def tunes_itself(self) -> bool:
@@ -104,7 +90,8 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
     def client_update(self, state: MomentumClientState, potential: Potential, steps: range) -> None:
         for k in steps:
             noise = self.shared("noise").normal_like(k, state.x).div_(math.sqrt(self.plan.clients))
-            move = self._planned_move(state, k, noise)
+            self._optimizer_at(state, k, noise)
+            move = state.optimizer._move(state.x, state.optimizer.param_groups[0])
             move.squares, move.offset, move.longest = (
                 state.squares,
                 state.offset,
@@ -133,11 +120,13 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
             centre=x,
             announced=x,
             kinetic_sum=sums,
-            **tuning.start(x),
+            scale=x.new_ones(len(x), 1, 1),
+            step_backoff=x.new_ones(len(x), 1, 1),
+            fallback=x,
         )
 
     def server_prepare(self, state: MomentumServerState, clients: Transport, x: Tensor) -> None:
-        tuning.tune(self, state, clients, 0)
+        self.tuner.tune(state, clients, 0)
 
     def server_update(
         self, state: MomentumServerState, clients: Transport, steps: range
@@ -148,9 +137,12 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
             return None
         self.server_average(state, clients, k)
         if k < self.length.burn_in:
-            tuning.tune(self, state, clients, k + 1)
+            self.tuner.tune(state, clients, k + 1)
         elif self.momentum != 0:
-            kinetic.measure(self, state, clients, k)
+            # A cycle's step falls faster than V can follow, so its end says nothing of T.
+            is_cycle_s_end = self.step_schedule == "cyclical" and self.step_size_at(k) < self.h / 4
+            if not is_cycle_s_end:
+                kinetic.measure(state, clients, self.plan, k)
         return state.centre
 
     @abstractmethod
@@ -170,13 +162,13 @@ class MomentumSampler(FederatedSampler, LangevinSampler):
 
     def curves(self, state: MomentumServerState, iteration: int) -> dict[str, float]:
         step = {"step_size": self.step_size_at(iteration) * float(state.scale.mean())}
-        return step | kinetic.temperatures(self, state)
+        return step | kinetic.temperatures(state, self.plan)
 
     def results(self, state: MomentumServerState) -> dict[str, float]:
         results = {"step_size": self.h * float(state.scale.mean())} | kinetic.temperatures(
-            self, state
+            state, self.plan
         )
         if self.tunes_itself:
-            tuned = {"momentum": state.beta, "back_offs": int(-state.caution.log2().sum())}
+            tuned = {"momentum": state.beta, "back_offs": int(-state.step_backoff.log2().sum())}
             results |= tuned | {"clipped_share": float(state.clipped_share)}
         return results

@@ -2,10 +2,11 @@
 
 import contextlib
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from fedlangevin.data.trees import Tree
 from fedlangevin.devices import has_float64
@@ -142,7 +143,12 @@ def _measure(
 
 @torch.no_grad()
 def _moments(
-    site: Site, x: Tensor, statistics: Tensor, inputs: Any, shares: Tensor, only: int | None
+    site: Site,
+    x: Tensor,
+    statistics: Tensor,
+    inputs: Tensor | list[Tree],
+    shares: Tensor,
+    only: int | None,
 ) -> dict[int, tuple[Tensor, Tensor]]:
     """Return each client's mean and variance of the input to each layer, or to `only` one."""
     assert isinstance(site.potential, NetworkPotential)
@@ -155,7 +161,7 @@ def _moments(
         )
     offsets = {n: model.statistics.offsets[f"{k}.running_mean"] for k, n in model.norms.items()}
 
-    def note(norm: Any, arguments: tuple[Tensor]) -> None:
+    def note(norm: _BatchNorm, arguments: tuple[Tensor]) -> None:
         if only not in (None, offsets[norm]):
             return
         values = arguments[0].to(x.dtype).reshape(*shares.shape[:2], arguments[0].shape[1], -1)

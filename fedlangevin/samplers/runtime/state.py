@@ -1,9 +1,9 @@
 """A state as plain tensors and numbers, for a checkpoint that any number of sites can resume."""
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from fedlangevin import records
+from fedlangevin.config.settings import STORED_NAMES
 from fedlangevin.records import Tensors
 
 _SHARED = ("preconditioner", "root")
@@ -20,27 +21,31 @@ _SHARED = ("preconditioner", "root")
 Saved = tuple[Tensors, dict[str, Any]]
 
 
-def fields_of(state: Any) -> dict[str, Any]:
+def fields_of(state: object) -> dict[str, Any]:
     """Return the fields of a typed state, except the loss, which is only for the curves."""
+    assert is_dataclass(state)
     return {
         entry.name: getattr(state, entry.name) for entry in fields(state) if entry.name != "loss"
     }
 
 
-def save(values: Mapping[str, Any]) -> Saved:
+def save(values: Mapping[str, object]) -> Saved:
     """Split these values into tensors and plain data, for a checkpoint.
 
     What is not data, such as the batches, is left out: the state's owner builds it again.
     """
     tensors: Tensors = {}
     plain: dict[str, Any] = {}
-    for name, value in values.items():
+    for name, value in _as_stored(values).items():
         if isinstance(value, Optimizer):
             saved = value.state_dict()
             entries = {
                 _key(name, i, k): v for i, of in saved["state"].items() for k, v in of.items()
             }
-            groups = [{k: v for k, v in g.items() if k != "params"} for g in saved["param_groups"]]
+            groups = [
+                {k: v for k, v in _as_stored(group).items() if k != "params"}
+                for group in saved["param_groups"]
+            ]
             for part, more in zip((tensors, plain), save(entries | {name: groups}), strict=True):
                 part.update(more)
         elif isinstance(value, Tensor):
@@ -54,17 +59,18 @@ def save(values: Mapping[str, Any]) -> Saved:
 
 
 def restore(
-    state: Any, saved: Saved, names: set[str], block: range, clients: int, device: torch.device
+    state: object, saved: Saved, names: set[str], block: range, clients: int, device: torch.device
 ) -> None:
     """Put these `names` back into a freshly started state."""
     tensors, plain = saved
     # Nested tensors go to the device whole. Of the others, only the block's part does.
     nested = {name: value.to(device, copy=True) for name, value in tensors.items() if "/" in name}
     values: dict[str, Any] = {name: records.join(v, nested) for name, v in plain.items()} | tensors
+    values = _as_named(values, names)
     optimizers = {k: v for k in names if isinstance(v := getattr(state, k, None), Optimizer)}
     moved = {id(x) for optimizer in optimizers.values() for x in _parameters(optimizer)}
 
-    def of_block(value: Any, like: Any) -> Any:
+    def of_block(value: object, like: object) -> Any:
         if not isinstance(value, Tensor):
             return value
         if value.ndim == 3 and len(block) < clients == value.shape[1]:
@@ -87,7 +93,7 @@ def restore(
     for name, optimizer in optimizers.items():
         loaded = optimizer.state_dict()
         for group, stored in zip(loaded["param_groups"], values.get(name, ()), strict=False):
-            group.update(stored)
+            group.update(_as_named(stored, group.keys()))
         for index, x in enumerate(_parameters(optimizer)):
             entries = records.under(_key(name, index, ""), values)
             loaded["state"][index] = {
@@ -117,6 +123,16 @@ def merge(
             filled = [p.expand(-1, n, *p.shape[2:]) for p, n in zip(parts, blocks, strict=True)]
             merged[name] = side_by_side(filled)
     return merged
+
+
+def _as_stored(values: Mapping[str, object]) -> dict[str, object]:
+    return {STORED_NAMES.get(name, name): value for name, value in values.items()}
+
+
+def _as_named(stored: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Undo `_as_stored`, for the values that go by these names."""
+    renamed = {STORED_NAMES.get(name, name): name for name in names}
+    return {renamed.get(name, name): value for name, value in stored.items()}
 
 
 def _key(optimizer: str, parameter: int, entry: str) -> str:

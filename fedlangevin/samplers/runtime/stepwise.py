@@ -2,7 +2,7 @@
 
 from abc import ABC
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -57,7 +57,7 @@ def _form_of(sampler: Sampler) -> type | None:
 
 
 def _users_classes(sampler: Sampler) -> list[type]:
-    kinds = set(type(sampler).__mro__) - {ABC, object}
+    kinds = set(type(sampler).__mro__) - {ABC, Generic, object}
     return [kind for kind in kinds if not kind.__module__.startswith("fedlangevin.")]
 
 
@@ -105,7 +105,7 @@ class _WithLoss:
 
 
 @dataclass(kw_only=True, eq=False)
-class Stepwise(FederatedSampler):
+class Stepwise(FederatedSampler[ServerState]):
     """The adapter that runs a stepwise sampler whole at every site, as its own state."""
 
     sampler: Sampler
