@@ -123,8 +123,9 @@ def test_q_c_auto_is_the_share_of_the_data_in_one_iteration():
 
 @pytest.mark.parametrize(("schedule", "factor"), [("polynomial", 1.5**-0.55), ("cyclical", 0.5)])
 def test_a_schedule_scales_the_local_step(schedule, factor):
-    sampler = FALD(step_size=0.01, p_c=1, step_schedule=schedule, step_period=20)
-    points_of(chain := started(sampler, unequal_gaussians(), 1, 11))
-    assert chain.clients.site.state.optimizer.param_groups[0]["lr"] == pytest.approx(
-        3 * 0.01 * factor
-    )
+    sampler = FALD(step_size=0.01, p_c=1, temperature=0, step_schedule=schedule, step_period=20)
+    chain = started(sampler, potential := unequal_gaussians(), 1, 11)
+    chain.clients.site.state.x += 1
+    before, after = points_of(chain)[:, -2:].split(1, 1)
+    gradient = potential.full_gradient(before).sum(1, keepdim=True)
+    torch.testing.assert_close(after, before - 0.01 * factor * gradient)
