@@ -1,5 +1,5 @@
 # `declared` is every setting with its default, from the class that uses it: see docs/settings.md.
-# Those that depend on other choices come from fedlangevin/defaults.py.
+# Those that depend on other choices come from the `presets` sections of these files.
 defaults:
   - declared
   - _self_
@@ -7,7 +7,7 @@ defaults:
   - warm_start: auto
   - likelihood: categorical
   - model: lenet5
-  - partition: label_skew
+  - partition: null
   - data: digits
   - experiment: digits
   - override hydra/help: fedlangevin
@@ -15,6 +15,20 @@ defaults:
 
 warm_start:
   cache: outputs/warm_starts
+
+presets:
+  base: # For what the presets of the experiment, the data and the model leave open.
+    partition:
+      name: label_skew
+    run:
+      iterations: 5000
+    warm_start:
+      name: federated
+    by_sampler: # These two tune their own step.
+      fed_sghmc: {sampler.step_size: auto, sampler.step_scale: 1.0}
+      sghmc: {sampler.step_size: auto, sampler.step_scale: 1.0}
+    by_warm_start:
+      kronecker: {warm_start.learning_rate: auto} # The data sets' rates are for SGD.
 
 hydra:
   # Hydra would write these before the folder is known to be free.

@@ -12,7 +12,6 @@ import torch
 from torch import nn
 
 from fedlangevin import arguments
-from fedlangevin.config import defaults
 from fedlangevin.config.advice import naming_arguments
 from fedlangevin.config.settings import DECIMAL, TRANSPORT, Length
 from fedlangevin.data.forms import Collate, Data
@@ -137,24 +136,14 @@ def sample(
     home = _home(folder)
     names_prior = prior is not None or prior_variance is not None
     with home.claimed(resume) as record:
-        usual = defaults.complete(
-            arguments.given(target, sampler, names_prior, warm_start, record)
-        ).values
-        if sampler is None and not names_prior and warm_start is arguments.FEDERATED:
-            target = arguments.with_prior_for_its_targets(target, record)
-        sampler = sampler or arguments.as_sampler(usual["sampler.name"])
-        assert sampler is not None
-        if warm_start is arguments.FEDERATED and usual["warm_start.name"] != "federated":
-            warm_start = None
-        if usual["prior.variance"] is None:
-            target = replace(target, prior=GaussianPrior(None))
+        chosen = arguments.with_defaults(target, sampler, warm_start, names_prior, record)
         spec = RunSpec(
             seed=seed,
             chains=chains,
             device=device,
-            target=target,
-            sampler=sampler,
-            warm_start=warm_start or NoWarmStart(),
+            target=replace(target, prior=chosen.prior),
+            sampler=chosen.sampler,
+            warm_start=chosen.warm_start,
             length=Length(iterations, burn_in, thinning),  # type: ignore[arg-type]
             ensemble=ensemble,
             policy=policy,

@@ -2,14 +2,19 @@
 
 import inspect
 import logging
-from dataclasses import replace
-from typing import Any
-
-from torch import nn
+from typing import Any, NamedTuple
 
 from fedlangevin import samplers
-from fedlangevin.config import declarations, defaults
+from fedlangevin.config import declarations
+from fedlangevin.config.sampler_choice import (
+    FED_SGHMC,
+    KRONECKER,
+    VR_FALD_STAR,
+    Facts,
+    choose_sampler,
+)
 from fedlangevin.errors import InputError
+from fedlangevin.models.linearity import has_one_linear_layer
 from fedlangevin.networks import raw_targets
 from fedlangevin.networks.priors import GaussianPrior
 from fedlangevin.runs.loop import RunCallbacks
@@ -22,32 +27,48 @@ log = logging.getLogger(__name__)
 
 FEDERATED = FederatedWarmStart()
 """The default `warm_start`. Comparing by identity shows whether the caller gave another."""
-_USUAL_SAMPLERS = (defaults.KRONECKER, "fed_sghmc", "vr_fald_star")
 
 
-def given(
+class Chosen(NamedTuple):
+    sampler: Sampler
+    warm_start: WarmStart
+    prior: GaussianPrior
+
+
+def with_defaults(
     target: NetworkTarget,
     sampler: Sampler | None,
-    names_prior: bool,
     warm_start: WarmStart | None,
+    names_prior: bool,
     record: dict[str, Any] | None,
-) -> dict[str, Any]:
-    """Return a call's choices as the dotted settings that `defaults.complete` takes.
+) -> Chosen:
+    """Return the sampler, the warm start and the prior, each as given or as we choose it.
 
-    A resumed run that names no sampler keeps the default one with which it began.
+    `record` is that of the run which is being resumed, if any.
     """
-    model = defaults.LINEAR_MODELS[0] if _is_one_linear_layer(target) else "a network"
-    given: dict[str, Any] = {"data.name": "python", "model._target_": model}
-    if sampler is not None:
-        kinds = {defaults.KRONECKER: sampler.trains_itself, "private_fald": sampler.is_private}
-        given["sampler.name"] = next((name for name, is_one in kinds.items() if is_one), "fald")
-    elif record is not None and (name := record["config"]["sampler"]["name"]) in _USUAL_SAMPLERS:
-        given["sampler.name"] = name
-    if names_prior:
-        given["prior.variance"] = "given"
+    is_linear, prior = has_one_linear_layer(target.module(0, 0)), target.prior
+    named = ["Your prior"] if names_prior else []
     if warm_start is not FEDERATED:
-        given["warm_start.name"] = (warm_start or NoWarmStart()).name
-    return given
+        named = ["Your choice of prior and warm start" if named else "Your choice of warm start"]
+    if sampler is None:
+        sampler = _default_sampler(is_linear, named, record)
+        if is_linear and not named:
+            prior = _prior_for_its_units(target, record)
+    if warm_start is FEDERATED and (sampler.trains_itself or sampler.is_private):
+        warm_start = None
+    if sampler.trains_itself and not (names_prior or is_linear):
+        prior = GaussianPrior(None)
+    return Chosen(sampler, warm_start or NoWarmStart(), prior)
+
+
+def _default_sampler(is_linear: bool, named: list[str], record: dict[str, Any] | None) -> Sampler:
+    """Choose the sampler. A resumed run keeps the default one with which it began."""
+    name = record["config"]["sampler"]["name"] if record else None
+    if name not in (KRONECKER, FED_SGHMC, VR_FALD_STAR):
+        name, reason = choose_sampler(Facts(is_linear=is_linear, ruled_out={KRONECKER: named}))
+        log.info("%s", reason)
+    sampler: Sampler = getattr(samplers, declarations.by_choice()["sampler"][name].name)()
+    return sampler
 
 
 def as_sampler(given: Any) -> Sampler | None:
@@ -63,22 +84,15 @@ def as_sampler(given: Any) -> Sampler | None:
     return given
 
 
-def with_prior_for_its_targets(target: NetworkTarget, record: dict[str, Any] | None) -> Any:
-    """Return the target, with a wider prior if it is a linear regression whose units need one."""
-    if not _is_one_linear_layer(target):
-        return target
+def _prior_for_its_units(target: NetworkTarget, record: dict[str, Any] | None) -> GaussianPrior:
+    """Return a linear model's prior, which is wider for a regression whose units need that."""
     variance = raw_targets.variance_for_linear_model(
         target.likelihood, target.data.clients.examples
     )
     if variance is None or (record is not None and record["config"]["prior"]["variance"] == 1):
-        return target
+        return target.prior
     log.warning("The data is far from a size of 1, so the prior's variance is %g.", variance)
-    return replace(target, prior=GaussianPrior(variance))
-
-
-def _is_one_linear_layer(target: NetworkTarget) -> bool:
-    layers = [layer for layer in target.module(0, 0).modules() if list(layer.parameters(False))]
-    return len(layers) == 1 and isinstance(layers[0], nn.Linear)
+    return GaussianPrior(variance)
 
 
 def prior(prior: GaussianPrior | None, variance: float | str | None) -> GaussianPrior:

@@ -1,4 +1,5 @@
 # @package _global_
+# This data's presets are in experiment/cifar10.yaml.
 defaults:
   - override /model: resnet20
 

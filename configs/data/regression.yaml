@@ -1,4 +1,5 @@
 # @package _global_
+# This data's presets are in experiment/regression.yaml.
 defaults:
   - override /likelihood: auto
   - override /warm_start: none

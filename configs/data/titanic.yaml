@@ -1,11 +1,9 @@
 # @package _global_
+# This data's presets are in experiment/titanic.yaml.
 defaults:
   - override /model: logistic
-  - override /partition: dirichlet
 
 data:
   name: titanic
-partition:
-  clients: 10
 evaluation:
   reference: exact

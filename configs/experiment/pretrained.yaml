@@ -25,3 +25,10 @@ run:
 warm_start:
   epochs: 20
   learning_rate: auto
+
+presets:
+  any_data:
+    by_sampler:
+      fed_sghmc: {sampler.p_c: 0.2, sampler.batch_size: auto}
+    by_warm_start:
+      federated: {warm_start.batch_size: 8}

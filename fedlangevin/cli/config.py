@@ -17,7 +17,7 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fedlangevin.config import declarations, defaults, settings
+from fedlangevin.config import declarations, defaults, presets, settings
 from fedlangevin.config.declarations import CONFIGS
 from fedlangevin.errors import InputError, first_line
 
@@ -51,7 +51,7 @@ def register() -> None:
     """Give Hydra the declared settings, and the functions that the configs call."""
     resolvers: dict[str, Callable[..., Any]] = {
         "job_folder": job_folder,
-        "default": lambda key, _root_: completed(_root_).values[key],
+        "default": _default,
         "unique": lambda: secrets.token_hex(3),
     }
     for name, resolver in resolvers.items():
@@ -59,9 +59,9 @@ def register() -> None:
     config: dict[str, Any] = {}
     # The open keys come first, since `--resolve` works in place and in order.
     values = {key: f"${{default:{key}}}" for key in defaults.open_keys()}
-    for name, value in (
-        values | {k: e.default for k, e in declarations.declared().items()} | values
-    ).items():
+    declared = {key: entry.default for key, entry in declarations.declared().items()}
+    partition = {key: f"${{default:{key}}}" for key in presets.PARTITION_KEYS}
+    for name, value in (values | declared | values | partition).items():
         section, _, key = name.rpartition(".")
         (config.setdefault(section, {}) if section else config)[key] = value
     store = ConfigStore.instance()
@@ -69,6 +69,14 @@ def register() -> None:
     families = {path.stem for path in _FAMILIES.glob("*.py")} - {"__init__", "base"}
     for name in {"auto", *families, *declarations.choices("likelihood")}:
         store.store(name, {"name": name}, group="likelihood")
+
+
+def _default(key: str, _root_: DictConfig) -> object:
+    """Resolve `${default:KEY}`. A preset's value may be an interpolation itself."""
+    value = completed(_root_).values[key]
+    if isinstance(value, str) and "${" in value:
+        return OmegaConf.create({"value": value}, parent=_root_).value
+    return value
 
 
 def completed(composed: DictConfig) -> defaults.Completed:
@@ -84,14 +92,14 @@ def completed(composed: DictConfig) -> defaults.Completed:
         if not str(value).startswith("${default:"):
             is_plain = "${" not in str(value) or re.search(r"\.|chains", str(value))
             given[name] = value if is_plain else OmegaConf.select(composed, name)
-    return _completed(json.dumps(given))
+    return _completed(json.dumps(given), json.dumps(written.get("presets") or {}))
 
 
 @functools.lru_cache(maxsize=8)
-def _completed(given: str) -> defaults.Completed:
+def _completed(given: str, written_presets: str) -> defaults.Completed:
     if '"sampler._target_"' in given:
         find_modules_here()
-    return defaults.complete(json.loads(given))
+    return defaults.complete(json.loads(given), json.loads(written_presets))
 
 
 def refuse_unknown_keys(overrides: Iterable[str], config: dict[str, Any] | None = None) -> None:
@@ -136,6 +144,7 @@ def plain(composed: DictConfig) -> dict[str, Any]:
         config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise InputError(f"A setting has no value ({first_line(error)}). Give it one.") from error
+    presets.check(config.pop("presets", None) or {}, defaults.open_keys())
     config.pop("tuned", None)  # An earlier release printed it with the settings.
     if config["warm_start"]["name"] == "auto":
         config["warm_start"]["name"] = "none"

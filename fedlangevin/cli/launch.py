@@ -13,7 +13,7 @@ from fedlangevin.cli.config import Choices, find_modules_here
 from fedlangevin.cli.summary import print_summary
 from fedlangevin.cli.targets import spec_of
 from fedlangevin.config import declarations, settings
-from fedlangevin.config.defaults import KRONECKER
+from fedlangevin.config.sampler_choice import KRONECKER
 from fedlangevin.data.dataset import RankInfo
 from fedlangevin.devices import choose_device, keep_freed_memory
 from fedlangevin.errors import InputError, ResumableError

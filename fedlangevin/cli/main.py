@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import gc
+import io
 import logging
 import math
 import os
+import re
 import sys
 from collections.abc import Callable
 from importlib import metadata
@@ -50,8 +52,8 @@ def task(composed: DictConfig) -> float | None:
                 _of_settings(runtime.overrides.task, runtime.runtime.choices), config
             )
             is_new = config["resume"] in (None, "auto") and os.environ.get("RANK", "0") == "0"
-            if is_new and (reason := completed(composed).reason):
-                log.info("%s", reason)
+            if is_new:
+                _explain_defaults(composed, runtime.overrides.task)
             if "submitit" in launcher and config["resume"] is None:
                 config["resume"] = "auto"  # A requeued job starts again with the same arguments.
             overridden = overridden_keys(runtime.overrides.task, config)
@@ -66,6 +68,16 @@ def task(composed: DictConfig) -> float | None:
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # Hydra made it; it is empty after a refusal or a resume.
+
+
+def _explain_defaults(composed: DictConfig, overrides: list[str]) -> None:
+    """Say why the run has its sampler, and which presets of a named experiment it passes over."""
+    defaults = completed(composed)
+    if defaults.reason:
+        log.info("%s", defaults.reason)
+    if any(override.startswith("experiment=") for override in overrides):
+        for name in defaults.unused_presets:
+            log.info("presets.%s does not apply to data=%s.", name, composed.data.name)
 
 
 def _of_settings(overrides: list[str], groups: Any) -> list[str]:
@@ -109,6 +121,14 @@ def composed(overrides: list[str]) -> dict[str, Any]:
     return config
 
 
+def _print_settings(app: Callable[[], object]) -> None:
+    """Answer `--cfg job` with the values that the run would use, and without the presets."""
+    sys.argv = [*sys.argv, "--resolve"]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        app()
+    print(re.sub(r"^presets:\n( .*\n)*", "", printed.getvalue(), flags=re.MULTILINE), end="")
+
+
 def main() -> None:
     with messages.without_traceback():
         arguments = sys.argv
@@ -118,9 +138,11 @@ def main() -> None:
         if not any(word.startswith(("--config-", "-cd", "-cp", "-cn")) for word in arguments):
             refuse_unknown_keys(w for w in arguments[1:] if "=" in w and not w.startswith("-"))
         sys.argv = with_stored_config(list(map(_with_formula_quoted, arguments)))
-        if {"--cfg", "-c"} & set(arguments) and "job" in arguments:
-            sys.argv = [*sys.argv, "--resolve"]  # Most defaults depend on the choices.
+        app = hydra.main(str(CONFIGS), "config", version_base="1.3")(task)
         try:
-            hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
+            if {"--cfg", "-c"} & set(arguments) and "job" in arguments:
+                _print_settings(app)
+            else:
+                app()
         finally:
             sys.argv = arguments

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from fedlangevin.errors import FedLangevinError
 
@@ -27,23 +28,29 @@ def in_python(text: str) -> str:
     return text
 
 
+_is_in_python = ContextVar("is_in_python", default=False)
+_make_record = logging.getLogRecordFactory()
+
+
+def _make_reworded_record(*arguments: object, **named: object) -> logging.LogRecord:
+    record = _make_record(*arguments, **named)
+    if _is_in_python.get() and str(record.name).startswith("fedlangevin."):
+        record.msg, record.args = in_python(record.getMessage()), ()
+    return record
+
+
+# Unlike a filter on each logger, this also reaches the modules that are imported later.
+logging.setLogRecordFactory(_make_reworded_record)
+
+
 @contextmanager
 def naming_arguments() -> Iterator[None]:
     """Reword the errors and log records of this block, so that they name Python's arguments."""
-
-    def reword(record: logging.LogRecord) -> bool:
-        record.msg, record.args = in_python(record.getMessage()), ()
-        return True
-
-    names = [name for name in logging.root.manager.loggerDict if name.startswith("fedlangevin.")]
-    loggers = list(map(logging.getLogger, names))
-    for logger in loggers:
-        logger.addFilter(reword)
+    before = _is_in_python.set(True)
     try:
         yield
     except FedLangevinError as error:
         error.args = (in_python(str(error)),)
         raise
     finally:
-        for logger in loggers:
-            logger.removeFilter(reword)
+        _is_in_python.reset(before)

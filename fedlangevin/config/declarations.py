@@ -136,7 +136,7 @@ def kinds() -> dict[str, Kind]:
         node.name: (node, ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts))
         for path in sorted(_PACKAGE.rglob("*.py"))
         if b"setting(" in (source := path.read_bytes())
-        or path.parent.name in ("samplers", "runtime", "likelihoods")
+        or {"samplers", "likelihoods"} & set(path.relative_to(_PACKAGE).parts)
         for node in ast.parse(source).body
         if isinstance(node, ast.ClassDef)
     }

@@ -1,4 +1,4 @@
-"""What a run gets for all that its user leaves open. `sample` and the command line both ask here.
+"""What a run from the command line gets for all that its user leaves open.
 
 Settings go by their dotted names. A value that `complete` fills in changes nothing when it is
 given, and a setting that does not apply is None. What depends on the sizes of the data and the
@@ -10,157 +10,173 @@ import dataclasses
 import pkgutil
 from typing import NamedTuple
 
-from fedlangevin.config import declarations, protocols
-from fedlangevin.config.protocols import Layer
+from fedlangevin.config import declarations
+from fedlangevin.config.presets import (
+    AUTO_STEP_SCALE,
+    DRAWS,
+    PARTITION_KEYS,
+    Presets,
+    Values,
+    Written,
+)
+from fedlangevin.config.sampler_choice import (
+    EXACT,
+    FED_SGHMC,
+    KRONECKER,
+    VR_FALD_STAR,
+    Facts,
+    choose_sampler,
+)
 
-KRONECKER = "kronecker_sghmc"
 LINEAR_MODELS = ("fedlangevin.models.Linear", "fedlangevin.models.Logistic")
 _TIMM = "fedlangevin.models.timm"
 _OF_VR_FALD_STAR = {
     f"sampler.{k}" for k in ("step_size", "q_c", "tau", "participation", "_target_")
 }
+_SHOWN_IN_PRESETS = tuple(f"sampler.{key}" for key in ("p_c", "q_c", "tau", "batch_size"))
 
 
 class Completed(NamedTuple):
-    values: Layer
+    values: Values
     reason: str | None
-    """Why the sampler is not the usual one for this model, if a setting has selected it."""
+    """Why the run has this sampler, if its user named none."""
+    unused_presets: list[str]
+    """The presets in the config that are for other data."""
 
 
 def open_keys() -> list[str]:
-    """Return the settings whose default depends on other choices."""
+    """Return the settings whose default depends on the sampler."""
     keys = ["sampler.name", "sampler._target_", "warm_start.name", "chains"]
     keys += ["run.iterations", "run.thinning", "prior.variance", "prior.mean"]
     keys += [key for key in declarations.declared() if key.startswith(("sampler.", "warm_start."))]
     return [key for key in keys if key != "warm_start.cache"]
 
 
-def complete(given: Layer) -> Completed:
-    """Choose the sampler if none is named, and fill in a value for each of `open_keys`.
+def complete(given: Values, written: Written) -> Completed:
+    """Choose the sampler if none is named, and fill in `open_keys` and the partition.
 
-    `given` has `data.name`, `model._target_`, perhaps `experiment`, and any of `open_keys`.
+    `given` has `data.name`, `model._target_`, `experiment`, and any of `open_keys`. `written` is
+    the config's `presets` section.
     """
-    name = given.get("sampler.name")
-    if name in declarations.by_choice()["sampler"] or (name and "sampler._target_" in given):
-        return Completed(_filled(name, given), None)
-    if name is not None:  # It only labels the sampler that the other settings select.
-        values, reason = complete({k: v for k, v in given.items() if k != "sampler.name"})
-        return Completed(values | {"sampler.name": name}, reason)
-    selecting: list[str] = []
-    for chosen in _candidates(given):
-        if not (against := _keys_against(chosen, given)):
-            break
-        selecting = against
-    reason = None
-    if selecting and "sampler._target_" not in selecting:
-        named = ", ".join(f"{key.removesuffix('.name')}={given[key]}" for key in selecting)
-        reason = f"{named} selects sampler={chosen}. To run another sampler, name it."
-    return Completed(_filled(chosen, given), reason)
-
-
-def _candidates(given: Layer) -> list[str]:
-    """Return the samplers that suit this data and model, the best first.
-
-    A regression's coefficients are read one by one, so it gets the sampler of least bias.
-    """
-    data, is_linear = given["data.name"], given["model._target_"] in LINEAR_MODELS
-    if data == "regression" or (data == "table" and is_linear):
-        return ["exact", "vr_fald_star"]
-    if (
-        is_linear
-        or data in ("gaussian", "titanic")
-        or given.get("experiment") in protocols.OF_THE_PAPER
-    ):
-        return ["vr_fald_star"]
-    if data in protocols.OF_THE_PAPER:
-        return [KRONECKER, "vr_fald_star"]
-    return [KRONECKER, "fed_sghmc", "vr_fald_star"]
-
-
-def _keys_against(name: str, given: Layer) -> list[str]:
-    """Return the given settings that are meant for another sampler than this one."""
-    samplers, keys = declarations.by_choice()["sampler"], set(open_keys())
-    if name == KRONECKER:
-        own = {f"sampler.{key}" for key in samplers[name].fields} - _OF_VR_FALD_STAR
-        foreign = {
-            key for key in keys if key.startswith(("sampler.", "warm_start.", "prior."))
-        } - own
-    elif name == "exact":
-        foreign = {f"sampler.{key}" for key in samplers["vr_fald_star"].fields} | _OF_VR_FALD_STAR
+    is_timm = given["model._target_"] == _TIMM
+    presets = Presets(written, given["experiment"], given["data.name"], is_timm)
+    name, has_class = given.get("sampler.name"), "sampler._target_" in given
+    if name in declarations.by_choice()["sampler"] or (name and has_class):
+        sampler, reason = str(name), None
     else:
-        foreign = _OF_VR_FALD_STAR if name == "fed_sghmc" else set()
-    usual = _filled(name, {key: value for key, value in given.items() if key not in foreign})
-    return [key for key in given if key in foreign and given[key] != usual[key]]
+        sampler, reason = choose_sampler(_facts(given, presets))
+    values = _filled(sampler, given, presets)
+    values["sampler.name"] = name or sampler  # Any other name only labels the chosen sampler.
+    declared = {key: entry.default for key, entry in declarations.declared().items()}
+    values |= {key: presets.get(key, declared.get(key)) for key in PARTITION_KEYS}
+    return Completed(values, None if has_class else reason, presets.unused)
 
 
-def _filled(sampler: str, given: Layer) -> Layer:
+def _facts(given: Values, presets: Presets) -> Facts:
+    data, is_linear = given["data.name"], given["model._target_"] in LINEAR_MODELS
+    return Facts(
+        is_linear=is_linear or data in ("gaussian", "titanic"),
+        is_regression=data == "regression" or (data == "table" and is_linear),
+        is_in_the_paper=data in ("mnist", "fashion_mnist", "cifar10"),
+        sampler_of_experiment=presets.get("sampler.name"),
+        ruled_out={
+            sampler: _settings_against(sampler, given, presets)
+            for sampler in (KRONECKER, FED_SGHMC, EXACT)
+        },
+    )
+
+
+def _settings_against(sampler: str, given: Values, presets: Presets) -> list[str]:
+    """Return the given settings that are meant for another sampler than this one.
+
+    A setting that only restates what this sampler would have anyway is not among them.
+    """
+    kinds = declarations.by_choice()["sampler"]
+    foreign = set(_OF_VR_FALD_STAR)
+    if sampler == KRONECKER:  # It chooses its own prior, and trains the model itself.
+        own = {f"sampler.{key}" for key in kinds[sampler].fields}
+        sections = ("sampler.", "warm_start.", "prior.")
+        foreign |= {key for key in open_keys() if key.startswith(sections)} - own - {"sampler.name"}
+    elif sampler == EXACT:
+        foreign |= {f"sampler.{key}" for key in kinds[VR_FALD_STAR].fields}
+    usual = _filled(sampler, {key: given[key] for key in given if key not in foreign}, presets)
+    return [
+        f"{key.removesuffix('.name')}={value}"
+        for key, value in given.items()
+        if key in foreign and value != usual[key]
+    ]
+
+
+def _filled(sampler: str, given: Values, presets: Presets) -> Values:
     """Return the value of each of `open_keys` for this sampler."""
     kinds = declarations.by_choice()
     named = kinds["sampler"].get(sampler)
     target = given.get("sampler._target_", named and f"fedlangevin.samplers.{named.name}")
-    tables = _tables(sampler, given)
-    warm_start = given.get("warm_start.name") or _warm_start(sampler, given, tables)
-    is_pretrained = given["model._target_"] == _TIMM
-
-    def layers(*names: str) -> list[Layer]:
-        return [table.get(name, {}) for name in names for table in tables]
+    warm_start = given.get("warm_start.name") or _warm_start(sampler, given, presets)
+    declared = {key: entry.default for key, entry in declarations.declared().items()}
+    if sampler == KRONECKER:  # It has one rule for all data, so it takes no preset.
+        left_open = dict.fromkeys(("chains", "run.iterations", "run.thinning", "prior.variance"))
+        if given["model._target_"] in LINEAR_MODELS:
+            left_open["prior.variance"] = presets.get("prior.variance", declared["prior.variance"])
+        specific, general = [left_open], []
+    else:
+        specific, general = presets.specific(sampler, warm_start), presets.general()
 
     # Each setting takes its value from the first layer that has it.
-    values: Layer = {}
-    for layer in (
+    layers = [
         {"sampler.name": sampler, "sampler._target_": target, "warm_start.name": warm_start},
         given,
-        *(table.get(name, {}) for table in tables[:-1] for name in (sampler, warm_start)),
-        protocols.EVERY_DATA.get(warm_start, {}),
-        *layers("timm" if is_pretrained else "", "all", sampler),
-        _peculiar("sampler", named),
-        _peculiar("warm_start", kinds["warm_start"].get(warm_start)),
-        *layers("first_order"),
+        *specific,
+        _own_defaults("sampler", named),
+        _own_defaults("warm_start", kinds["warm_start"].get(warm_start)),
+        *(_without_shown_defaults(layer, declared) for layer in general),
         _of_a_user_s_class(str(target)),
-        {key: entry.default for key, entry in declarations.declared().items()},
-    ):
-        values = layer | values
-    values = {key: values[key] for key in open_keys()}
-    values = {key: value(values) if callable(value) else value for key, value in values.items()}
+        declared,
+    ]
+    values = _first_of(layers)
+    values = _first_of([_with_rules_applied(layer, values) for layer in layers])
     return values | dict.fromkeys(_not_applying(values, given))
 
 
-def _tables(sampler: str, given: Layer) -> list[dict[str, Layer]]:
-    """Return the tables of defaults that apply, the most specific first.
-
-    KroneckerSGHMC has one rule for all data, so its table only leaves settings for it to choose.
-    """
-    of_data = protocols.BY_DATA[given["data.name"]]
-    if sampler == KRONECKER:
-        left_open = dict.fromkeys(("chains", "run.iterations", "run.thinning", "prior.variance"))
-        if given["model._target_"] in LINEAR_MODELS:
-            left_open["prior.variance"] = (protocols.EVERY_DATA["all"] | of_data["all"])[
-                "prior.variance"
-            ]
-        return [{"all": left_open}, {}]
-    of_model = protocols.TIMM if given["model._target_"] == _TIMM else {}
-    of_experiment = protocols.BY_EXPERIMENT.get(given.get("experiment", ""), {})
-    return [of_experiment, of_data, of_model, protocols.EVERY_DATA]
+def _first_of(layers: list[Values]) -> Values:
+    return {key: next(layer[key] for layer in layers if key in layer) for key in open_keys()}
 
 
-def _warm_start(sampler: str, given: Layer, tables: list[dict[str, Layer]]) -> str:
+def _with_rules_applied(layer: Values, values: Values) -> Values:
+    """Return the layer with the thinning and the step's scale that its two rules stand for."""
+    computed: Values = {}
+    if draws := layer.get(DRAWS):
+        iterations = values["run.iterations"]
+        are_counts = isinstance(iterations, int) and isinstance(draws, int)
+        computed["run.thinning"] = max(1, iterations // draws) if are_counts else None
+    if AUTO_STEP_SCALE in layer:
+        is_computed = isinstance(values["sampler.step_size"], str)
+        computed["sampler.step_scale"] = layer[AUTO_STEP_SCALE] if is_computed else 1.0
+    return computed | layer
+
+
+def _without_shown_defaults(layer: Values, declared: Values) -> Values:
+    """Drop what a preset only shows to its reader, so that a user's class keeps its defaults."""
+    return {k: v for k, v in layer.items() if k not in _SHOWN_IN_PRESETS or v != declared[k]}
+
+
+def _warm_start(sampler: str, given: Values, presets: Presets) -> str:
     if sampler == KRONECKER:
         return "auto"  # Its burn-in trains the model. `none` would select another sampler.
-    for table in tables:
-        if name := table.get("all", {}).get("warm_start.name"):
-            return name
+    name: str = presets.get("warm_start.name")
     keys = ("warm_start.epochs", "warm_start.learning_rate", "warm_start.batch_size")
     is_set = any(given.get(key) is not None for key in keys)
-    return "none" if sampler in ("exact", "private_fald") and not is_set else "federated"
+    needs_none = sampler in (EXACT, "private_fald") and not is_set
+    return "none" if name == "federated" and needs_none else name
 
 
-def _peculiar(section: str, kind: declarations.Kind | None) -> Layer:
+def _own_defaults(section: str, kind: declarations.Kind | None) -> Values:
     """Return the class's defaults that differ from those in `declarations.declared`."""
     own = {f"{section}.{key}": entry.default for key, entry in kind.fields.items()} if kind else {}
     return {k: v for k, v in own.items() if v != declarations.declared()[k].default}
 
 
-def _of_a_user_s_class(target: str) -> Layer:
+def _of_a_user_s_class(target: str) -> Values:
     """Return the defaults of a sampler class of the user's own, or nothing for a built-in one."""
     if target == "None" or declarations.built_in_sampler(target) is not None:
         return {}
@@ -174,7 +190,7 @@ def _of_a_user_s_class(target: str) -> Layer:
     return {}
 
 
-def _not_applying(values: Layer, given: Layer) -> list[str]:
+def _not_applying(values: Values, given: Values) -> list[str]:
     """Return the keys that were not given, and that the chosen sampler or warm start lacks."""
     sampler = declarations.built_in_sampler(str(values["sampler._target_"]))
     warm_start = declarations.by_choice()["warm_start"].get(values["warm_start.name"])

@@ -9,11 +9,11 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fedlangevin.devices import has_float64, require_float64
 from fedlangevin.kernels.steps import Move
-from fedlangevin.models.networks import Linear, Logistic
+from fedlangevin.models.linearity import is_linear
 from fedlangevin.networks.batches import Source
 from fedlangevin.networks.engines.compiled import CompiledEngine
 from fedlangevin.networks.network import Network
@@ -125,8 +125,7 @@ class NetworkPotential(Potential):
 
     def terms(self) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
         model, (inputs, targets) = self.network.model, self.data()
-        is_linear = type(model.module) in (Linear, Logistic, nn.Linear)
-        if not is_linear or not isinstance(inputs, Tensor):
+        if not is_linear(model.module) or not isinstance(inputs, Tensor):
             yield from super().terms()
         require_float64(self.device, "The exact sampler and whitening run")
 

@@ -17,7 +17,7 @@ from fedlangevin.federation.tasks import Site
 from fedlangevin.federation.transport import Transport
 from fedlangevin.kernels import compiler
 from fedlangevin.models import specification
-from fedlangevin.models.networks import Linear, Logistic
+from fedlangevin.models.linearity import is_linear
 from fedlangevin.models.specification import DescribedModule
 from fedlangevin.networks import likelihoods, raw_targets
 from fedlangevin.networks.engines.choice import EngineConfig
@@ -86,7 +86,7 @@ class NetworkTarget(Target):
 
     @cached_property
     def is_linear(self) -> bool:
-        return type(self.module(0, 0)) in (Linear, Logistic, nn.Linear)
+        return is_linear(self.module(0, 0))
 
     def config(self) -> dict[str, dict[str, Any]]:
         sections = {"model": values_of(self.computing), "prior": self.prior.to_json()}
