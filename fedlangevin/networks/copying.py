@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch._C._functorch import is_batchedtensor
 
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.networks.tensors import shared_parameters
@@ -29,10 +30,7 @@ def private_copy(holder: _Holder, module: nn.Module, sampled: Container[str]) ->
     frozen = shared_parameters(module, sampled).values()
     known: dict[int, Any] = {id(p): nn.Parameter(p.detach(), requires_grad=False) for p in frozen}
     attributes = [value for layer in module.modules() for value in _attributes(layer)]
-    # The older weight_norm, and pruning, keep a weight that they compute anew at each call.
-    known |= {
-        id(t): t.detach().clone() for t in attributes if isinstance(t, Tensor) and not t.is_leaf
-    }
+    known |= _left_by_passes([value for value in attributes if isinstance(value, Tensor)])
     try:
         copied = copy.deepcopy(holder, memo := dict(known))
     except Exception:  # An attribute such as a lock or an open file is shared instead.
@@ -58,6 +56,22 @@ def _attributes(layer: nn.Module) -> list[Any]:
         entries = value.values() if isinstance(value, dict) else value
         found += entries if isinstance(value, dict | list | tuple) else [value]
     return [value for value in found if not isinstance(value, nn.Module | nn.Parameter)]
+
+
+def _left_by_passes(tensors: list[Tensor]) -> dict[int, Tensor | None]:
+    """Return, by `id`, what a copy gets in place of the tensors that a forward pass has left.
+
+    A recurrent layer keeps the weights that it last used, as do pruning and the older weight_norm,
+    and a user's layer may keep anything. The next pass makes them anew.
+    """
+    replaced: dict[int, Tensor | None] = {}
+    for tensor in tensors:
+        if is_batchedtensor(tensor):  # It has no values outside of `vmap`.
+            replaced[id(tensor)] = None
+        # A view of a chain that has moved since raises an error at `is_leaf` and at `detach`.
+        elif tensor.requires_grad and (tensor._is_view() or not tensor.is_leaf):
+            replaced[id(tensor)] = tensor.data.clone()
+    return replaced
 
 
 def _can_copy(value: Any, known: dict[int, Any]) -> bool:
