@@ -106,7 +106,7 @@ class Agent:
             return self._masks.accept(*arguments)
         if site is None or not site.obeys(self._declaration(name)):
             raise DisagreementError(f"it takes no order {name!r}.")
-        if site.is_private and site.potential is not None and site.privacy is None:
+        if site.is_private and site.built is not None and site.privacy is None:
             site.privacy = self._privacy(site)
         with repeatable(self._device):
             answer = site.carry_out(name, *arguments)

@@ -85,7 +85,7 @@ class InGroups(Transport):
         return isinstance(value, Tensor) and value.ndim == 3 and value.shape[2] == d
 
     def _large_state(self, site: Site) -> list[Tensor]:
-        fields = dataclasses.fields(site.state) if site.state is not None else ()
+        fields = dataclasses.fields(site.state) if dataclasses.is_dataclass(site.state) else ()
         values = [getattr(site.state, field.name) for field in fields]
         for optimizer in [value for value in values if isinstance(value, Optimizer)]:
             values += [value for entry in optimizer.state.values() for value in entry.values()]

@@ -9,17 +9,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from fedlangevin.data.dataset import EVERYONE, RankInfo
 from fedlangevin.federation.policy import PolicyError, SitePolicy
+from fedlangevin.federation.privacy import Privacy
+from fedlangevin.potentials.base import Potential
 
 Task = Callable[..., Any]
 """A declared `function(site, *arguments)`, or a sampler's `client_…(state, potential, …)`."""
 _Function = TypeVar("_Function", bound=Task)
+_Kept = TypeVar("_Kept")
 
 
 class Reply(Enum):
@@ -100,37 +103,53 @@ def declaration_of(task: Task) -> Declaration:
     return replace(own, when_private=when_private, is_the_user_s=True)
 
 
+class _HoldsDraw(Protocol):
+    """The clients' state of a sampler that declares `clients_hold_draws`."""
+
+    draw: Tensor
+
+
+def as_kind(kind: type[_Kept], kept: object) -> _Kept:
+    """Return what a site keeps for a layer above this one, as the class that this layer gave it."""
+    assert isinstance(kept, kind), f"The site holds {type(kept).__name__}, not {kind.__name__}."
+    return kept
+
+
 @dataclass
 class Site:
-    """One process's clients, with all that it keeps between tasks."""
+    """One process's clients, with all that it keeps between tasks.
 
-    potential: Any = None
+    A field of type `object` belongs to a layer above this one, whose tasks name its type to use it.
+    """
+
+    built: Potential | None = None
+    """The `potential`, or None while the sites are still agreeing on their columns."""
     share: RankInfo = EVERYONE
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
-    target: Any = None
+    target: object = None
     """What the run samples."""
     files: dict[str, Any] = field(default_factory=dict)
     """Every client's file or table by name, with None for those that only another site has."""
-    opened: Any = None
+    opened: object = None
     """The site's files as they were read, kept while the sites agree on their columns."""
     columns: Sequence[str] = ()
     """The columns of its table that the site has described, for the audit log."""
     sum_over_sites: Callable[[Tensor], Tensor] = lambda value: value
     """Sums a tensor over all processes, for a stepwise sampler that every site runs whole."""
-    sampled: Any = None
-    """The potential as the sampler sees it."""
-    sampler: Any = None
-    state: Any = None
+    sampled: Potential = field(init=False, repr=False, compare=False)
+    """The potential as the sampler sees it, from the time that one starts."""
+    sampler: object = None
+    state: object = None
     """The clients' side of the algorithm that is running."""
-    validation: Any = None
+    validation: object = None
     """What the clients hold out, while settings are being chosen."""
-    held_out: Any = None
+    held_out: object = None
     """The site's own test data, if the server does not have it."""
     storage: Path | None = None
     """Where a deployed site keeps its own checkpoints."""
     is_private: bool = False
     """Whether this deployed site has joined a differentially private run."""
-    privacy: Any = None
+    privacy: Privacy | None = None
     """In a private run, a deployed site's secret and its ledger."""
     is_masked: bool = False
     """Whether the run has secure aggregation."""
@@ -138,6 +157,15 @@ class Site:
     """The site's policy, or None where the analyst holds the data anyway."""
     objection: str | None = None
     """If the site has no policy, the first thing that the default policy would have refused."""
+
+    @property
+    def potential(self) -> Potential:
+        assert self.built is not None, "The site has not built its potential yet."
+        return self.built
+
+    @potential.setter
+    def potential(self, potential: Potential) -> None:
+        self.built = potential
 
     @contextmanager
     def policy_check(self) -> Iterator[SitePolicy]:
@@ -164,7 +192,7 @@ class Site:
 
     def draw(self, sent: Tensor | None) -> Tensor:
         """Return the current draw `[chains, d]`: the one `sent`, or else the clients' own copy."""
-        return self.state.draw[:, 0] if sent is None else sent
+        return cast(_HoldsDraw, self.state).draw[:, 0] if sent is None else sent
 
     def find(self, name: str) -> Task | None:
         """Return the task that the server may order by this name, or None."""

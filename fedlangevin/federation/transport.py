@@ -167,7 +167,7 @@ class Transport(ABC):
         self.add(Traffic(1, up, len(encode(arguments)) * len(answers)))
 
     def _count(self, arguments: tuple[Any, ...], reply: Message | None = None) -> None:
-        if self.site.potential is None:  # The sites are still agreeing on their columns.
+        if self.site.built is None:  # The sites are still agreeing on their columns.
             return
         clients = self.clients if self.taking_part is None else len(self.taking_part)
         down = sum(bytes_of(argument, clients) for argument in arguments)

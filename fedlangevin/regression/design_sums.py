@@ -14,6 +14,7 @@ from fedlangevin.regression.block import Block
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.families import family_of
 from fedlangevin.regression.study import joined_study
+from fedlangevin.tables.columns import opened_tables
 from fedlangevin.tables.sources import SiteRows
 
 
@@ -39,7 +40,8 @@ def no_rows(design: Design) -> Opened:
 )
 def design_sums(site: Site, design: Design) -> dict[str, Any]:
     joined_study(site, design)
-    tables, one_row = site.opened, site.opened[0].where(np.arange(1))
+    tables = opened_tables(site)
+    one_row = tables[0].where(np.arange(1))
     features, _, made_of = design.matrix(one_row)
     effects, _, effects_made_of = design.effect_matrix(one_row)
     block = Block._make(map(np.concatenate, zip(*(_block(design, t) for t in tables), strict=True)))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedlangevin.federation.tasks import EACH, SUM, Site, task
+from fedlangevin.federation.tasks import EACH, SUM, Site, as_kind, task
 from fedlangevin.regression.block import Block, RowChunk
 from fedlangevin.regression.design import CURVES, Design
 from fedlangevin.regression.families.cox import Cox
@@ -40,8 +40,8 @@ def baselines(site: Site, x: Tensor) -> Tensor:
     The last dimension has the number of events, and then the time at risk at each draw, in which
     each row is weighted by its hazard ratio.
     """
-    potential, least = site.potential, site.policy.least_cell if site.policy else 1
-    least = 1 if site.is_masked else least
+    potential = as_kind(RegressionPotential, site.potential)
+    least = site.policy.least_cell if site.policy and not site.is_masked else 1
     strata = range(count_strata(potential.coordinates.design))
     by_site = [
         torch.stack(
@@ -101,7 +101,7 @@ def trends_in_time(site: Site, x: Tensor) -> Tensor:
 
     g is roughly the rank of the event's time, scaled to run from −1 to 1.
     """
-    potential = site.potential
+    potential = as_kind(RegressionPotential, site.potential)
     coordinates, block, device = potential.coordinates, potential.block, potential.device
     if not coordinates.design.formula.strata:
         block = block._replace(groups=block.owners[:, None])

@@ -13,6 +13,7 @@ from fedlangevin.regression import outcomes
 from fedlangevin.regression.bases import ENDS, orthogonal_polynomials
 from fedlangevin.regression.design import BASELINE, CURVES, Design
 from fedlangevin.regression.study import joined_study
+from fedlangevin.tables.columns import opened_tables
 from fedlangevin.tables.disclosure import check_column
 
 _EVENTS_A_KNOT, _MOST_KNOTS = 25, 5
@@ -105,7 +106,7 @@ def _rounded(knots: np.ndarray) -> list[float]:
 )
 def count_for_knots(site: Site, design: Design, trials: dict[str, np.ndarray]) -> dict[str, Added]:
     joined_study(site, design)
-    parts, answer = list(map(design.repeated, site.opened)), {}
+    parts, answer = list(map(design.repeated, opened_tables(site))), {}
     columns: dict[str, Any] = {}
     for term in (factor for factor in design.formula.factors if factor.basis):
         each = [design.values(cases, term, term.fitted[0]) for cases in parts]

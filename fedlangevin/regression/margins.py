@@ -1,6 +1,6 @@
 """Average marginal effects: the mean prediction over all rows, with one column changed."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ from torch import Tensor
 
 from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
-from fedlangevin.federation.tasks import SUM, Site, task
+from fedlangevin.federation.tasks import SUM, Site, as_kind, task
 from fedlangevin.randomness import generator
 from fedlangevin.regression.coordinates import Coordinates
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.formula import columns_of
 from fedlangevin.regression.integration import normal_rule
+from fedlangevin.regression.potential import RegressionPotential
 from fedlangevin.tables.disclosure import check_column
 from fedlangevin.tables.sources import SiteRows
 
@@ -82,6 +83,10 @@ def population(design: Design, tables: list[SiteRows]) -> Population:
     return Population(cases, np.concatenate(weights))
 
 
+class _HasPopulation(Protocol):
+    population: Population
+
+
 @task(
     SUM, "Its rows' summed predictions, with one column changed", when="At the end", may_be_nan=True
 )
@@ -90,16 +95,18 @@ def marginal_sums(site: Site, x: Tensor) -> Tensor:
 
     The shape is `[1, 1, changes, 2, draws, outputs]`.
     """
-    coordinates, (cases, weights) = site.potential.coordinates, site.target.population
+    coordinates = as_kind(RegressionPotential, site.potential).coordinates
+    cases, weights = cast(_HasPopulation, site.target).population
+    columns = cases.changed or {}
     design, x, sums, known = coordinates.design, x.cpu(), [], dict[Any, Any]()
 
     def at(column: str, values: Any) -> tuple[np.ndarray, Tensor]:
         values = np.full(len(weights), values, object) if isinstance(values, str) else values
-        changed = cases.changed | {column: np.broadcast_to(values, weights.shape)}
+        changed = columns | {column: np.broadcast_to(values, weights.shape)}
         return _summed(coordinates, cases._replace(changed=changed), weights, x)
 
     for column, _, _, before, after in changes(design):
-        values = cases.changed[column]
+        values = columns[column]
         try:
             if before is None:
                 step = 1e-6 * (np.abs(values).mean() or 1)

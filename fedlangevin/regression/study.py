@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from fedlangevin.regression import formula as formulas
 from fedlangevin.regression import outcomes, policy_checks
 from fedlangevin.regression.design import CURVES, Design
 from fedlangevin.regression.expressions import Expression
-from fedlangevin.tables.columns import judge_named
+from fedlangevin.tables.columns import judge_named, opened_tables
 from fedlangevin.tables.rows import Reading
 from fedlangevin.tables.sources import SiteRows, by_site, open_tables, site_labels
 
@@ -49,6 +49,14 @@ class Study(Record):
         return "site" if "site" in implied else implied[0], True
 
 
+class _HasStudy(Protocol):
+    study: Study
+
+
+def _study_of(site: Site) -> Study:
+    return cast(_HasStudy, site.target).study
+
+
 @task(FACTS, "Its name, or those of the sites in its table", when="Once", is_counted=False)
 def open_study(site: Site, column: str, may_be_groups: bool) -> list[dict[str, Any]]:
     """Open this process's tables, and return the sites in each.
@@ -56,7 +64,7 @@ def open_study(site: Site, column: str, may_be_groups: bool) -> list[dict[str, A
     If `may_be_groups`, a `column` that varies within a table names groups rather than sites, and
     its labels are not sent.
     """
-    study, is_pooled = site.target.study, len(site.files) == 1
+    study, is_pooled = _study_of(site), len(site.files) == 1
     named, (own_column, is_declared) = study.without_dot(), study.site_column()
     if column not in (own_column, "site"):
         raise DisagreementError("it was asked about other sites than the job's.")
@@ -87,7 +95,7 @@ def open_study(site: Site, column: str, may_be_groups: bool) -> list[dict[str, A
         if is_pooled:
             written = dict(list(written.items())[index] for index in site.share.of(len(written)))
             cases = cases.where(pd.Series(cases.sites).isin(written).to_numpy())
-        site.opened.append(cases)
+        opened_tables(site).append(cases)
         facts = {"has_column": has_column, "has_groups": has_groups}
         tables.append({"name": name, "sites": written, "unplaced": (~has_site).sum(), **facts})
     return tables
@@ -99,7 +107,7 @@ def count_levels(site: Site, design: Design) -> dict[str, Any]:
     family = joined_study(site, design).family
     formula, before = design.formula, Counter[str]()
     parts = []
-    for cases in site.opened:
+    for cases in opened_tables(site):
         is_complete = design.is_complete(cases, formulas.columns_of(formula.expressions))
         for name in formula.grouping_columns:
             is_complete &= design.group_labels(cases, name) != ""
@@ -136,13 +144,13 @@ def count_levels(site: Site, design: Design) -> dict[str, Any]:
 
 def joined_study(site: Site, design: Design) -> Study:
     """Return the study that the site has joined. Refuse a design with another formula."""
-    study: Study = site.target.study
+    study = _study_of(site)
     before, dot, after = formulas.with_dot_as(study.formula, ["\0"]).partition("(`\0`)")
     others = r"\((1|`[^`]*`( \+ `[^`]*`)*)\)" if dot else ""
     is_same = re.fullmatch(re.escape(before) + others + re.escape(after), design.text)
     if not is_same or design.weights != study.weights:
         raise DisagreementError("it was asked about another formula than the job's.")
-    for cases in site.opened if site.policy is not None else ():
+    for cases in opened_tables(site) if site.policy is not None else ():
         used = formulas.columns_of(design.formula.expressions)
         judge_named(site, cases.rows, [name for name in used if name != design.site])
     return study

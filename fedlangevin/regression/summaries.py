@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from fedlangevin.federation.tasks import SUM, Site, task
+from fedlangevin.federation.tasks import SUM, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.records import Tensors
 from fedlangevin.regression import hazards, margins
 from fedlangevin.regression.coordinates import Coordinates
+from fedlangevin.regression.potential import RegressionPotential
 from fedlangevin.runs.evaluation.sites import spread_over
 
 _FOR_MARGINS, _FOR_CURVES, _FOR_QUADRATURE = 1000, 500, 40
@@ -50,7 +51,7 @@ def about_quadrature(clients: Transport, coordinates: Coordinates, draws: Tensor
 
 @task(SUM, "How its loss changes with more nodes", when="At the end", may_be_nan=True)
 def quadrature_errors(site: Site, x: Tensor) -> Tensor:
-    potential, x = site.potential, x.to(site.potential.device)
+    potential, x = as_kind(RegressionPotential, site.potential), x.to(site.potential.device)
     differences = (
         (potential.log_likelihood(piece, x, _MORE_NODES) - potential.log_likelihood(piece, x)).sum(
             0

@@ -22,14 +22,14 @@ from fedlangevin.data.dataset import unless_small
 from fedlangevin.devices import require_float64
 from fedlangevin.errors import InputError
 from fedlangevin.federation.policy import PolicyError
-from fedlangevin.federation.tasks import SUM, Site, task
+from fedlangevin.federation.tasks import SUM, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
 from fedlangevin.records import Tensors
 from fedlangevin.regression import influence, scales, summaries
 from fedlangevin.regression.agreement import Agreed, agree, agree_on_kinds
 from fedlangevin.regression.coordinates import Coordinates
-from fedlangevin.regression.design_sums import no_rows
+from fedlangevin.regression.design_sums import Opened, no_rows
 from fedlangevin.regression.families import FAMILIES
 from fedlangevin.regression.formula import columns_of, has_dot
 from fedlangevin.regression.potential import RegressionPotential
@@ -122,7 +122,7 @@ class RegressionTarget(Target, Settings):
 
     def opened(self, site: Site, agreed: Agreed) -> "RegressionTarget":
         design = agreed.design
-        block, population = site.opened or no_rows(design)
+        block, population = as_kind(Opened, site.opened or no_rows(design))
         block.matrix[:] -= design.centres
         block.matrix[:] /= design.scales
         block.effects[:] -= design.effect_centres
@@ -136,7 +136,8 @@ class RegressionTarget(Target, Settings):
         return RegressionPotential(coordinates, self.block, self.agreed.sizes, prior, site.device)
 
     def problem(self, transport: Transport, plan: Plan) -> Problem:
-        potential, design = transport.site.potential, self.agreed.design
+        potential = as_kind(RegressionPotential, transport.site.potential)
+        design = self.agreed.design
         log.info(
             "%d rows at %d sites; %d parameters.",
             sum(plan.sizes),

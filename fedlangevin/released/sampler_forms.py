@@ -191,7 +191,7 @@ class SGD(sgd.SGD):
         """Do nothing, since pooled data needs no communication."""
 
 
-FORMS = {
+FORMS: dict[type, type] = {
     form.__base__: form
     for form in (FALD, VRFALDStar, LSD, QLSD, QLSDPlusPlus, DGLMC, FSGLD, HMC, SGD)
 }

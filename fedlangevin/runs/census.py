@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from fedlangevin.data.dataset import FederatedDataset
+from fedlangevin.networks.potential import NetworkPotential
+from fedlangevin.data.dataset import Clients, FederatedDataset
 from fedlangevin.errors import DisagreementError
-from fedlangevin.federation.tasks import EACH, FACTS, Site, task
+from fedlangevin.federation.tasks import EACH, FACTS, Site, as_kind, task
 from fedlangevin.tables import disclosure
 from fedlangevin.tables.encoding import TableEncoding
 
@@ -29,9 +30,13 @@ def judge_examples(site: Site, data: FederatedDataset) -> None:
             disclosure.check_column(policy, "the target", own.targets.double().numpy())
 
 
+def _clients_of(site: Site) -> Clients:
+    return as_kind(NetworkPotential, site.potential).source.data
+
+
 @task(FACTS, "A digest of the data", when="Once", when_private=True)
 def data_digests(site: Site) -> list[int]:
-    digests = [client.fingerprint() for client in site.potential.source.data.each()]
+    digests = [client.fingerprint() for client in _clients_of(site).each()]
     if site.privacy is not None:  # Whoever knew all rows but one could test guesses of that row.
         digests = [site.privacy.key(b"digest", one.encode()).hex()[:16] for one in digests]
     return [int(one, 16) >> 1 for one in digests]
@@ -46,7 +51,7 @@ def count_labels(site: Site, classes: int) -> Tensor:
     if site.is_private and classes:
         raise DisagreementError("it counts no labels in a private run.")
     rows = []
-    for client, digest in zip(site.potential.source.data.each(), data_digests(site), strict=True):
+    for client, digest in zip(_clients_of(site).each(), data_digests(site), strict=True):
         labels = client.targets.flatten().long().clamp(min=0) if classes else torch.zeros(0).long()
         counts = labels.bincount(minlength=classes)[:classes].tolist()
         is_withheld = site.policy is not None and any(map(site.policy.is_few, counts))

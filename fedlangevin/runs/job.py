@@ -28,7 +28,7 @@ from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.storage.files import Checkpoint, read_tensors
 from fedlangevin.runs.storage.folder import RunFolder
-from fedlangevin.runs.targets import open_target
+from fedlangevin.runs.targets import open_target, target_of
 from fedlangevin.samplers.adaptation.laplace import check_smooth
 from fedlangevin.samplers.runtime.base import Plan, Sampler
 from fedlangevin.samplers.runtime.chain import KEPT_AT_SITES, Chain, with_clients
@@ -65,7 +65,7 @@ class Job:
             return
         feasibility.check_private_data(spec)
         self.notes = open_target(spec.target, transport, spec.seed, record)
-        self.spec = replace(spec, target=site.target)
+        self.spec = replace(spec, target=target_of(site))
         if record is None:
             sampler, potential = spec.sampler, transport.site.potential
             sizes = potential.sizes, potential.dimension

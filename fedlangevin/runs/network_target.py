@@ -13,7 +13,7 @@ from fedlangevin.config.settings import values_of
 from fedlangevin.data.dataset import digest, unless_small
 from fedlangevin.data.trees import fields_of
 from fedlangevin.errors import InputError
-from fedlangevin.federation.tasks import Site
+from fedlangevin.federation.tasks import Site, as_kind
 from fedlangevin.federation.transport import Transport
 from fedlangevin.kernels import compiler
 from fedlangevin.models import specification
@@ -111,7 +111,7 @@ class NetworkTarget(Target):
         )
         prior = self.prior.flat(network.model.parameters, network.model.initial[0].to(device))
         judge_examples(site, self.data)
-        site.held_out = site.held_out and HeldOut(network, site.held_out)
+        site.held_out = site.held_out and HeldOut(network, as_kind(dict, site.held_out))
         return NetworkPotential(network, source_of(clients, network), prior)
 
     def named_columns(self) -> list[str]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from fedlangevin.config.settings import Length
 from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import DivergenceError, InputError
-from fedlangevin.federation.tasks import SUM, Site, task
+from fedlangevin.federation.tasks import SUM, Site, as_kind, task
 from fedlangevin.networks import validation
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.runs.loop import Loop
@@ -169,7 +169,7 @@ def hold_out(site: Site, seed: int) -> None:
 @task()
 def note_likelihoods(site: Site, x: Tensor, statistics: Tensor) -> None:
     """Add this draw's likelihood of each held-out example to the site's running sums."""
-    held: _Validation = site.validation
+    held = as_kind(_Validation, site.validation)
     if len(held.examples):
         network = held.everything.network
         outputs = network.outputs(x[0], statistics[0], held.examples.inputs)
@@ -181,7 +181,8 @@ def note_likelihoods(site: Site, x: Tensor, statistics: Tensor) -> None:
 @task(SUM, "One sum", when="For `auto` settings", may_be_nan=True)
 def held_out_log_likelihood(site: Site) -> Tensor:
     """Return the total of the site's log sums, and reset them. Only this number leaves a client."""
-    log_sums, site.validation.log_sums = site.validation.log_sums, None
+    held = as_kind(_Validation, site.validation)
+    log_sums, held.log_sums = held.log_sums, None
     total: Any = 0.0 if log_sums is None or site.withholds(len(log_sums)) else float(log_sums.sum())
     return torch.full((1, 1, 1), total, dtype=torch.float64)
 
@@ -189,4 +190,4 @@ def held_out_log_likelihood(site: Site) -> Tensor:
 @task()
 def take_back(site: Site) -> None:
     """Undo `hold_out`, so that the site trains on all its examples again."""
-    site.potential, site.validation = site.validation.everything, None
+    site.potential, site.validation = as_kind(_Validation, site.validation).everything, None

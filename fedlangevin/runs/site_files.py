@@ -1,8 +1,9 @@
 """A network's data as one file for each client, which only that client's process reads."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, cast
 
+import numpy as np
 import torch
 
 from fedlangevin.config.settings import Record
@@ -12,11 +13,11 @@ from fedlangevin.data.encoding import Encoding, as_tensor
 from fedlangevin.data.files import read_npz
 from fedlangevin.data.text import canonical
 from fedlangevin.errors import DisagreementError
-from fedlangevin.federation.tasks import FACTS, Site, task
+from fedlangevin.federation.tasks import FACTS, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.runs.new_inputs import encoding_from_json
 from fedlangevin.tables import feature_tasks, features
-from fedlangevin.tables.columns import agree_on_columns
+from fedlangevin.tables.columns import agree_on_columns, opened_tables
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class SiteFiles(Record):
         skipped = names("target") + names("client_column") + names("ignore")
         survey = agree_on_columns(clients, self.tables.reading, None, names("categorical"), skipped)
         columns = ", ".join(f"{name} ({survey.kind_of(name)})" for name in survey.columns)
-        rows = len(clients.site.opened[0].positions)
+        rows = len(opened_tables(clients.site)[0].positions)
         clients.collect(feature_tasks.count_targets, names("target")[0], not regression)
         feature_tasks.judge_columns(clients.site, self.tables, survey)
         return f"{rows} rows have a target. The other columns: {columns}.", rows
@@ -88,12 +89,14 @@ class SiteFiles(Record):
             clients = Clients.of([own.train], agreed["sizes"], site.share)
             held_out = {name: getattr(own, name) for name in held_out}
         else:
-            parts = [self._read(a, "", file, encoding, classes) for file, a in site.opened.items()]
+            parts = [
+                self._read(a, "", file, encoding, classes) for file, a in _archives(site).items()
+            ]
             clients = Clients.of(parts, agreed["sizes"], site.share)
             names_of = {file: name for name, file in site.files.items()}
             if each := [
                 self._read(a, "_test", f"{f} (test set)", encoding, classes).owned_by(names_of[f])
-                for f, a in site.opened.items()
+                for f, a in _archives(site).items()
                 if _has_test(a)
             ]:
                 held_out = dict.fromkeys(held_out, Examples.joined(each))
@@ -117,6 +120,17 @@ class SiteFiles(Record):
         return Examples(inputs, as_tensor(named["y"]), None, named.get("owners"))
 
 
+class _ReadsSiteFiles(Protocol):
+    """A target whose sites each read their own file."""
+
+    data: SiteFiles
+
+
+def _archives(site: Site) -> dict[Any, dict[str, np.ndarray]]:
+    """Return the arrays that `describe_arrays` read, by file."""
+    return as_kind(dict, site.opened)
+
+
 def _has_test(named: dict[str, Any]) -> bool:
     return "x_test" in named and "y_test" in named
 
@@ -130,9 +144,10 @@ def _has_test(named: dict[str, Any]) -> bool:
 )
 def describe_arrays(site: Site, is_numbered: bool) -> dict[str, dict[str, Any]]:
     names, site.opened, answer = list(site.files), {}, {}
+    is_encoded = cast(_ReadsSiteFiles, site.target).data.encoded is not None
     for name in (names[index] for index in site.share.of(len(names))):
         file = site.files[name]
-        named = site.opened[file] = read_npz(file)
+        named = _archives(site)[file] = read_npz(file)
         x, y = arrays.pair(named, "", file)
         encoding = arrays.encoding_of(x)
         if site.policy is not None:
@@ -142,7 +157,7 @@ def describe_arrays(site: Site, is_numbered: bool) -> dict[str, dict[str, Any]]:
             "encoding": encoding.to_json(),
             "shapes": [
                 list(encoding.shape),
-                list((named["y"] if site.target.data.encoded else y).shape[1:]),
+                list((named["y"] if is_encoded else y).shape[1:]),
             ],
             "has_floats": y.dtype.kind == "f",
             "largest_label": int(arrays.whole_labels(y, file).max(initial=0)) if is_numbered else 0,

@@ -112,6 +112,11 @@ class Target(Record, ABC):
         return {}
 
 
+def target_of(site: Site) -> Target:
+    assert isinstance(site.target, Target)
+    return site.target
+
+
 def open_target(
     target: Target, clients: Transport, seed: int, record: dict[str, Any] | None = None
 ) -> list[str]:
@@ -142,8 +147,9 @@ def first_objection(site: Site) -> str | None:
     FACTS, "Which of the clients it is", when="At each start", is_counted=False, when_private=True
 )
 def build_potential(site: Site, agreed: Any, seed: int, engine: str | None) -> range:
-    site.target, site.opened = site.target.opened(site, agreed), None
-    site.potential = site.target.potential(site, seed, engine)
+    target = target_of(site).opened(site, agreed)
+    site.target, site.opened = target, None
+    site.potential = target.potential(site, seed, engine)
     return site.potential.local
 
 

@@ -13,7 +13,7 @@ from fedlangevin.data.dataset import LEAST_COUNT
 from fedlangevin.errors import DisagreementError
 from fedlangevin.federation.policy import PolicyError, SitePolicy
 from fedlangevin.federation.sums import Added, total
-from fedlangevin.federation.tasks import FACTS, Site, task
+from fedlangevin.federation.tasks import FACTS, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.tables import codings
 from fedlangevin.tables.cells import DASHES
@@ -109,9 +109,14 @@ def agree_on_columns(
     return Survey(columns, sites, reading, notes)
 
 
+def opened_tables(site: Site) -> list[SiteRows]:
+    """Return the tables that the site keeps while the sites agree on their columns."""
+    return as_kind(list, site.opened)
+
+
 @task()
 def use_reading(site: Site, recodings: dict[str, dict[str, str]], keeps_case: list[str]) -> None:
-    for cases in site.opened:
+    for cases in opened_tables(site):
         cases.rows.use(recodings, keeps_case)
 
 
@@ -150,7 +155,7 @@ def _describe(
 ) -> dict[str, dict[str, Column]]:
     """Describe the asked columns of every opened table, by site and then by column."""
     answer: dict[str, dict[str, Column]] = {}
-    for cases in site.opened:
+    for cases in opened_tables(site):
         asked = (
             [n for n in cases.rows.frame.columns if n not in skipped] if names is None else names
         )

@@ -14,10 +14,10 @@ from fedlangevin.data.partitions import hold_out
 from fedlangevin.data.text import canonical
 from fedlangevin.errors import InputError
 from fedlangevin.federation.sums import Added
-from fedlangevin.federation.tasks import FACTS, Site, task
+from fedlangevin.federation.tasks import FACTS, Site, as_kind, task
 from fedlangevin.randomness import generator
 from fedlangevin.tables import disclosure
-from fedlangevin.tables.columns import Survey, judge_named
+from fedlangevin.tables.columns import Survey, judge_named, opened_tables
 from fedlangevin.tables.encoding import targets_of, with_targets
 from fedlangevin.tables.rows import Reading, Rows
 from fedlangevin.tables.sources import by_site, open_tables
@@ -46,7 +46,7 @@ class SiteTables(Record):
         return list(map(canonical, listed))
 
 
-class _Split(NamedTuple):
+class Split(NamedTuple):
     """A process's tables, and for each of their rows its site and its part of the data."""
 
     tables: list[Rows]
@@ -80,14 +80,15 @@ def open_features(site: Site, settings: SiteTables) -> None:
             raise InputError(
                 f"{rows.source} has several values of {column!r}: give each site its own file."
             )
-        site.opened.append(cases)
+        opened_tables(site).append(cases)
 
 
 @task(FACTS, "Its number of rows, and its classes", when="Once")
 def count_targets(site: Site, target: str, classifies: bool) -> dict[str, Any]:
     # The sites may have just agreed that a dash means unknown.
     kept = [
-        (with_targets(c.rows, target), c.sites[c.rows.labels(target) != ""]) for c in site.opened
+        (with_targets(c.rows, target), c.sites[c.rows.labels(target) != ""])
+        for c in opened_tables(site)
     ]
     site.opened = kept
     labels = Counter(label for rows, _ in kept for label in rows.labels(target))
@@ -98,6 +99,11 @@ def count_targets(site: Site, target: str, classifies: bool) -> dict[str, Any]:
     return {"rows": labels.total(), "labels": sorted(labels) if is_told else []}
 
 
+def _labelled(site: Site) -> list[tuple[Rows, np.ndarray]]:
+    """Return what `count_targets` kept: each table's rows that have a target, and their sites."""
+    return as_kind(list, site.opened)
+
+
 @task(FACTS, "Its share of the count of each class and level", when="Twice")
 def count_each_label(
     site: Site, labels: dict[str, list[str]], in_training: bool
@@ -105,9 +111,9 @@ def count_each_label(
     answer = {}
     for name, asked in labels.items():
         if in_training:
-            counts = Counter(site.opened.training(Rows.labels, name))
+            counts = Counter(as_kind(Split, site.opened).training(Rows.labels, name))
         else:
-            counts = Counter(label for rows, _ in site.opened for label in rows.labels(name))
+            counts = Counter(label for rows, _ in _labelled(site) for label in rows.labels(name))
         if site.policy is not None:
             site.policy.check_columns([name])
             site.policy.check_levels(name, counts.values())
@@ -118,7 +124,7 @@ def count_each_label(
 def judge_columns(site: Site, settings: SiteTables, survey: Survey) -> None:
     """Check each feature against the site's policy, on all its rows and without other sites."""
     assert site.policy is not None
-    for name, (rows, _) in itertools.product(survey.columns, site.opened):
+    for name, (rows, _) in itertools.product(survey.columns, _labelled(site)):
         if name in settings.names("categorical") or survey.kind_of(name) == "categorical":
             site.policy.check_levels(name, Counter(rows.labels(name)).values())
         elif survey.kind_of(name) == "numeric":
@@ -134,7 +140,7 @@ def judge_columns(site: Site, settings: SiteTables, survey: Survey) -> None:
     under_policy=False,
 )
 def refuse_lone_class(site: Site, target: str, label: str) -> None:
-    for rows, _ in site.opened:
+    for rows, _ in _labelled(site):
         if (is_lone := rows.labels(target) == label).any():
             cause = f"{label!r} occurs only once, and may be a slip. Correct or remove the row."
             raise rows.error(int(is_lone.argmax()), target, cause)
@@ -157,9 +163,9 @@ def split_rows(
     )
     first, own = sum(counts[: site.share.rank]), counts[site.share.rank]
     each = (rows - first for rows in (rest[parts[0]], rest[parts[1]], test))
-    tables, sites = zip(*site.opened, strict=True)
+    tables, sites = zip(*_labelled(site), strict=True)
     train, validation, test = (rows[(rows >= 0) & (rows < own)] for rows in each)
-    split = site.opened = _Split(list(tables), np.concatenate(sites), train, validation, test, {})
+    split = site.opened = Split(list(tables), np.concatenate(sites), train, validation, test, {})
     if not len(split.train):
         raise InputError(
             f"{tables[0].source} has no row left to train on: give it more, or leave it out."
@@ -188,7 +194,7 @@ def split_rows(
 
 def own_examples(site: Site, settings: SiteTables, encoding: Any, classes: Any) -> Dataset:
     """Return this process's rows as a data set, encoded as the sites have agreed."""
-    split, (target,) = site.opened, settings.names("target")
+    split, (target,) = as_kind(Split, site.opened), settings.names("target")
     examples = Examples.joined(
         [Examples(encoding.encode(t), targets_of(t, target, classes)) for t in split.tables]
     )

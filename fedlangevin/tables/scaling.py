@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fedlangevin.federation.sums import Added, total
-from fedlangevin.federation.tasks import FACTS, Site, task
+from fedlangevin.federation.tasks import FACTS, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
+from fedlangevin.tables.feature_tasks import Split
 
 _DIGIT_BITS, _SIGN = 4, np.uint64(2**63)
 
@@ -63,7 +64,7 @@ def _ranked(clients: Transport, names: list[str], ranks: np.ndarray) -> np.ndarr
 def count_below(site: Site, names: list[str], trials: np.ndarray) -> Added:
     def keys(name: str) -> np.ndarray:
         """Return the column's floats as unsigned integers that sort in the same order."""
-        bits = site.opened.sorted[name].view(np.uint64)
+        bits = as_kind(Split, site.opened).sorted[name].view(np.uint64)
         return np.where(bits >= _SIGN, ~bits, bits ^ _SIGN)
 
     pairs = zip(names, trials.view(np.uint64), strict=True)
@@ -73,5 +74,6 @@ def count_below(site: Site, names: list[str], trials: np.ndarray) -> Added:
 @task(FACTS, "Its share of each column's sum and squares", when="Once")
 def sums_about(site: Site, names: list[str], fills: np.ndarray) -> Added:
     """Return each column's sum and sum of squares, after subtracting its value in `fills`."""
-    shifted = (site.opened.sorted[name] - fill for name, fill in zip(names, fills, strict=True))
+    columns = as_kind(Split, site.opened).sorted
+    shifted = (columns[name] - fill for name, fill in zip(names, fills, strict=True))
     return Added(np.array([[values.sum(), values @ values] for values in shifted]))

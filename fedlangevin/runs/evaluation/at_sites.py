@@ -12,7 +12,7 @@ from torch import Tensor
 
 from fedlangevin.data.dataset import Examples
 from fedlangevin.federation.policy import SitePolicy
-from fedlangevin.federation.tasks import FACTS, SUM, Site, task
+from fedlangevin.federation.tasks import FACTS, SUM, Site, as_kind, task
 from fedlangevin.metrics import BINS, reliability
 from fedlangevin.networks.average import ModelAverage
 from fedlangevin.networks.network import Network
@@ -121,13 +121,14 @@ class HeldOut:
 
 @task(FACTS, "A digest of its held-out rows", when="At each start", is_counted=False)
 def held_out_digests(site: Site) -> dict[str, str]:
-    return {name: examples.fingerprint() for name, examples in site.held_out.splits.items()}
+    splits = as_kind(HeldOut, site.held_out).splits
+    return {name: examples.fingerprint() for name, examples in splits.items()}
 
 
 @task()
 def note_draw(site: Site, x: Tensor | None, statistics: Tensor) -> None:
     """Add a draw to the site's model averages on its held-out examples."""
-    _add(site.held_out.averages, site.draw(x), statistics)
+    _add(as_kind(HeldOut, site.held_out).averages, site.draw(x), statistics)
 
 
 @task(
@@ -140,7 +141,8 @@ def score_sums(site: Site, logit_scale: float, *points: Tensor) -> Tensor:
 
     They score the draws so far; or, if `points` holds parameters and statistics, those alone.
     """
-    averages = site.held_out.new_averages() if points else site.held_out.averages
+    held = as_kind(HeldOut, site.held_out)
+    averages = held.new_averages() if points else held.averages
     if points:
         _add(averages, *points)
     return torch.stack([_sums(site, average.scaled(logit_scale)) for average in averages])[
@@ -156,11 +158,12 @@ def score_sums(site: Site, logit_scale: float, *points: Tensor) -> Tensor:
     when_masked=False,
 )
 def scores_by_client(site: Site, logit_scale: float) -> ClientScores:
-    test, average = site.held_out.splits["test"], site.held_out.averages[0]
+    held = as_kind(HeldOut, site.held_out)
+    test, average = held.splits["test"], held.averages[0]
     if test.owners is None or not len(test):
         return {}
     found = average.scaled(logit_scale).scores_by_client(test.owners)
-    return {name: own for name, own in found.items() if not site.withholds(own["examples"])}
+    return {name: own for name, own in found.items() if not site.withholds(int(own["examples"]))}
 
 
 def _add(averages: list[ModelAverage], x: Tensor, statistics: Tensor) -> None:
