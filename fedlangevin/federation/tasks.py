@@ -17,6 +17,8 @@ from torch import Tensor
 from fedlangevin.data.dataset import EVERYONE, RankInfo
 from fedlangevin.federation.policy import PolicyError, SitePolicy
 from fedlangevin.federation.privacy import Privacy
+from fedlangevin.networks.network import Network
+from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.potentials.base import Potential
 
 Task = Callable[..., Any]
@@ -166,6 +168,10 @@ class Site:
     @potential.setter
     def potential(self, potential: Potential) -> None:
         self.built = potential
+
+    @property
+    def network(self) -> Network:
+        return as_kind(NetworkPotential, self.potential).network
 
     @contextmanager
     def policy_check(self) -> Iterator[SitePolicy]:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.data.dataset import Clients, FederatedDataset
 from fedlangevin.errors import DisagreementError
 from fedlangevin.federation.tasks import EACH, FACTS, Site, as_kind, task
+from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.tables import disclosure
 from fedlangevin.tables.encoding import TableEncoding
 

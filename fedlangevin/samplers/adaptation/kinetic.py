@@ -4,14 +4,16 @@ It is T where the step is small and the batches' noise adds no heat. V stays on 
 send sums of it under random signs, at most 64 a layer, whose squares have the right mean.
 """
 
+from typing import cast
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fedlangevin.federation.tasks import SUM, Site, task
+from fedlangevin.federation.tasks import SUM, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.samplers.runtime.momentum_state import MomentumServerState
+from fedlangevin.samplers.runtime.base import LangevinSampler, Plan
+from fedlangevin.samplers.runtime.momentum_state import MomentumClientState, MomentumServerState
 
 _BUCKETS = 64
 
@@ -40,7 +42,7 @@ def temperatures(state: MomentumServerState, plan: Plan) -> dict[str, float]:
 @task(SUM, "A random projection of the momentum", when="FedSGHMC, after burn-in")
 def sketch_velocity(site: Site, k: int) -> Tensor:
     """Return each layer's sums of V under random signs, and then the count of clipped kicks."""
-    state, sampler = site.state, site.sampler
+    state, sampler = as_kind(MomentumClientState, site.state), cast(LangevinSampler, site.sampler)
     beta = state.optimizer.param_groups[0]["momentum"]
     unit = (2 * sampler.step_size_at(k) / (1 + beta) * state.preconditioner).rsqrt()
     signs = sampler.shared("signs").normal_like(k, state.x[:1]).sign_()

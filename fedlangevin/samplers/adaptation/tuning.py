@@ -14,18 +14,19 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import reduce
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor
 
 from fedlangevin.errors import InputError
-from fedlangevin.federation.tasks import EACH, SUM, Site, task
+from fedlangevin.federation.tasks import EACH, SUM, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import batch_share
-from fedlangevin.randomness import derive
+from fedlangevin.randomness import Stream, derive
 from fedlangevin.samplers.adaptation.curvature import power_iteration
 from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.samplers.runtime.momentum_state import MomentumServerState
+from fedlangevin.samplers.runtime.momentum_state import MomentumClientState, MomentumServerState
 
 _WINDOWS, _SHORTEST_WINDOW = 8, 10
 _NEW_P_AFTER = (0, 1, 2, 4)
@@ -138,10 +139,19 @@ def _blend(old: Tensor | None, new: Tensor) -> Tensor:
     return ((old + new) / 2).where(new.isfinite().all(2, keepdim=True), old)
 
 
+class _TakesBatches(Protocol):
+    """What the tasks below need of a site's sampler."""
+
+    seed: int
+    batch_size: int
+
+    def private(self, purpose: str) -> Stream: ...
+
+
 @task(SUM, "The mean squared gradient of each weight", when="In burn-in", is_vector=True)
 def squared_gradients(site: Site, steps: int, goes_on: bool) -> Tensor:
     """Return the mean of (ĝ^i)² over the last `steps`; before the first, over a few batches."""
-    state, sampler = site.state, site.sampler
+    state, sampler = as_kind(MomentumClientState, site.state), cast(_TakesBatches, site.sampler)
     squares, state.squares = state.squares, torch.zeros_like(state.x) if goes_on else None
     if squares is not None:
         return squares / steps
@@ -155,7 +165,8 @@ def squared_gradients(site: Site, steps: int, goes_on: bool) -> Tensor:
 )
 def probe(site: Site, scale: Tensor, window: int) -> Tensor:
     """Return each client's top and typical curvature and gradient variance under P, and loss."""
-    state, sampler, potential = site.state, site.sampler, site.sampled
+    state, sampler = as_kind(MomentumClientState, site.state), cast(_TakesBatches, site.sampler)
+    potential = site.sampled
     batches = potential.batches(
         derive(sampler.seed, "probe", window), len(scale), sampler.batch_size
     )
@@ -175,18 +186,20 @@ def probe(site: Site, scale: Tensor, window: int) -> Tensor:
 
 @task()
 def set_preconditioner(site: Site, preconditioner: Tensor) -> None:
-    site.state.optimizer.precondition(site.state.x, preconditioner)
+    state = as_kind(MomentumClientState, site.state)
+    state.optimizer.precondition(state.x, preconditioner)
 
 
 @task()
 def rescale(site: Site, factor: Tensor, beta: float) -> None:
-    set_preconditioner(site, site.state.preconditioner * factor)
-    site.state.optimizer.param_groups[0]["momentum"] = beta
+    state = as_kind(MomentumClientState, site.state)
+    set_preconditioner(site, state.preconditioner * factor)
+    state.optimizer.param_groups[0]["momentum"] = beta
 
 
 @task()
 def fall_back(site: Site, x: Tensor, is_sound: Tensor) -> None:
-    state = site.state
+    state = as_kind(MomentumClientState, site.state)
     state.x.copy_(state.x.where(is_sound, x))
     state.anchor = state.anchor.where(is_sound, x)
     for memory in (state.optimizer.velocity(state.x), state.offset, state.squares):

@@ -289,9 +289,7 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
 
     def server_prepare(self, state: KroneckerServerState, clients: Transport, x: Tensor) -> None:
         # A trained layer depends on the statistics that it was trained with.
-        is_normalised = state.statistics.numel() and suits_virtual_batch(
-            clients.site.potential.network
-        )
+        is_normalised = state.statistics.numel() and suits_virtual_batch(clients.site.network)
         if is_normalised and rules.trained_count(self.shapes, x[0, 0]) == 0:
             state.virtual_inputs = virtual_inputs(clients, x, self.seed)
         if self.holds_out:

@@ -15,13 +15,14 @@ from torch import Tensor, nn
 
 from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import Examples
-from fedlangevin.federation.tasks import SUM, Site, task
+from fedlangevin.federation.tasks import SUM, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import raw_targets
 from fedlangevin.networks.heads import through_module
 from fedlangevin.networks.likelihoods import Gaussian
 from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.networks.network import Network
+from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.samplers.kronecker import rules
 from fedlangevin.samplers.kronecker.virtual_inputs import mean_and_spread
 from fedlangevin.samplers.runtime.base import Plan
@@ -67,7 +68,7 @@ class Standardisation(Record):
 
 def standardisation_for(clients: Transport, plan: Plan, x: Tensor) -> Standardisation | None:
     """Return the units for the clients' data, or None if it suits as it is or x is trained."""
-    network: Network = clients.site.potential.network
+    network = clients.site.network
     units = plain = _plain(x)
     if type(network.likelihood) is Gaussian and (moments := _of_raw_targets(clients, x)):
         units = _with_targets(units, network, *moments)
@@ -85,7 +86,7 @@ def _plain(like: Tensor) -> Standardisation:
 
 def _of_raw_inputs(clients: Transport, plan: Plan, x: Tensor) -> tuple[Tensor, Tensor] | None:
     """Return each input's mean and standard deviation, if they are to be standardised."""
-    network, shapes = clients.site.potential.network, list(plan.shapes.values())
+    network, shapes = clients.site.network, list(plan.shapes.values())
     if not _begins_linear(network) or rules.trained_count(shapes, x[0, 0]):
         return None
     mean, std = (part.flatten() for part in mean_and_spread(clients, plan.seed))
@@ -150,7 +151,8 @@ def _of_raw_targets(clients: Transport, x: Tensor) -> tuple[Tensor, Tensor] | No
         return None
     if mismatches.any():
         size = float((squares.sum() / count.sum()).sqrt())
-        raw_targets.warn_of_size(clients.site.potential.network.likelihood, size, prior_std=1)
+        likelihood = as_kind(Gaussian, clients.site.network.likelihood)
+        raw_targets.warn_of_size(likelihood, size, prior_std=1)
         return None
     return mean, std
 
@@ -194,7 +196,7 @@ def target_moments(site: Site, x: Tensor, most: int) -> Tensor:
     """Return `[1, clients, 5, outputs]`: the count, the targets' sum and squares, the squared
     errors at x, and the count of outputs that the last layer cannot scale.
     """
-    potential, found, first = site.potential, [], 0
+    potential, found, first = as_kind(NetworkPotential, site.potential), [], 0
     network, statistics = potential.network, potential.statistics[0]
     for size in potential.local_sizes:
         rows = first + np.linspace(0, size - 1, min(size, most)).astype(int)

@@ -67,7 +67,7 @@ class KroneckerServerState(Centre):
         if self.virtual_inputs is None:
             return self.statistics
         if self.virtual_batch is None:  # A checkpoint holds only its inputs.
-            self.virtual_batch = VirtualBatch(clients.site.potential.network, self.virtual_inputs)
+            self.virtual_batch = VirtualBatch(clients.site.network, self.virtual_inputs)
         return self.virtual_batch.statistics(self.weights(self.announced))
 
     def through_statistics(self, gradient: Tensor, prior: FlatPrior) -> Tensor:

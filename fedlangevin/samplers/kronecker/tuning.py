@@ -8,6 +8,7 @@ import logging
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor
@@ -217,6 +218,15 @@ def _end_trial(tuning: Tuning, sums: Tensor, plan: Plan) -> bool:
     return bool(clear.any())
 
 
+class _HoldsOut(Protocol):
+    """The clients' state, while they hold out examples."""
+
+    point: Tensor
+    split: validation.Split
+
+    def weights(self, point: Tensor) -> Tensor: ...
+
+
 @task(
     SUM,
     "Sums of the losses of the examples that it holds out",
@@ -231,11 +241,12 @@ def held_out_scores(
 
     The first row sums the NLL, and the second its squared difference from the first chain's.
     """
-    point, examples, network = site.state.point, site.state.split.held_out, site.potential.network
+    state = cast(_HoldsOut, site.state)
+    point, examples, network = state.point, state.split.held_out, site.network
     sums = torch.zeros(1 if together else len(point), 1, 2, len(SCALES), dtype=torch.float64)
     if not len(examples) or site.withholds(len(examples)):
         return sums
-    draws = map(site.state.weights, [point + values_of(offset) for offset in offsets] or [point])
+    draws = map(state.weights, [point + values_of(offset) for offset in offsets] or [point])
     points = list(zip(draws, statistics, strict=True))
     logs = torch.stack(
         [

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -18,7 +18,7 @@ from fedlangevin.records import pack, split, unpack
 from fedlangevin.samplers.adaptation.curvature import largest_curvature
 from fedlangevin.samplers.runtime import state as states
 from fedlangevin.samplers.runtime.base import Plan, Sampler
-from fedlangevin.samplers.runtime.federated import FederatedSampler
+from fedlangevin.samplers.runtime.federated import FederatedSampler, LocalChains
 from fedlangevin.samplers.runtime.stepwise import Stepwise, is_stepwise
 
 KEPT_AT_SITES = "kept_at_sites"
@@ -157,7 +157,7 @@ def start_clients(site: Site, sampler: FederatedSampler, plan: Plan, x: Tensor) 
         and not sampler.is_private
     ):
         raise PolicyError("least_cell", f"a batch of {size} tells of single rows. Raise it.")
-    if isinstance(sampler, Stepwise):
+    if isinstance(site.sampler, Stepwise):
         site.state = site.sampler.start_on(site, x)
     else:
         site.state = site.sampler.client_start(site.sampled, x.clone())
@@ -173,12 +173,18 @@ def start_clients(site: Site, sampler: FederatedSampler, plan: Plan, x: Tensor) 
 )
 def report_progress(site: Site) -> list[float | None]:
     """Return the block's loss and its squared drift, each as a mean over chains."""
-    loss, drift = site.sampler.latest_loss(site.state), getattr(site.state, "squared_drift", None)
+    loss = _sampler_of(site).latest_loss(site.state)
+    drift = getattr(site.state, "squared_drift", None)
     size = getattr(site.sampler, "batch_size", None)
     loss = None if isinstance(size, int) and site.withholds(size) else loss
     if drift is not None:
-        site.state.squared_drift = None
+        cast(LocalChains, site.state).squared_drift = None
     return [v if v is None else float(v.sum()) / len(v) for v in (loss, drift)]
+
+
+def _sampler_of(site: Site) -> FederatedSampler:
+    assert isinstance(site.sampler, FederatedSampler)
+    return site.sampler
 
 
 def with_clients(
@@ -195,7 +201,7 @@ def with_clients(
 
 @task(FACTS, "Only that it is saved", when="Each checkpoint", is_counted=False, when_private=True)
 def save_clients(site: Site, key: str) -> tuple[states.Tensors, dict[str, Any], int] | None:
-    tensors, plain = states.save(site.sampler.stored(site.state))
+    tensors, plain = states.save(_sampler_of(site).stored(site.state))
     for name, value in tensors.items():
         if name == "x" or name.startswith("optimizer."):
             tensors[name] = states.compact(value)
@@ -225,7 +231,7 @@ def restore_clients(site: Site, saved: states.Saved | str) -> None:
                 "resume it: the same draws are made again."
             )
         saved = unpack(file.read_bytes())
-    names = set(site.sampler.stored(site.state))
+    names = set(_sampler_of(site).stored(site.state))
     if isinstance(site.sampler, Stepwise):  # It may have made attributes since its setup.
         names |= {name for name in (*saved[0], *saved[1]) if name.isidentifier()} - {"statistics"}
     potential = site.potential
