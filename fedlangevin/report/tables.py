@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from fedlangevin.config.defaults import KRONECKER
+from fedlangevin.config.sampler_choice import KRONECKER
 from fedlangevin.errors import InputError
 
 if TYPE_CHECKING:
