@@ -96,8 +96,8 @@ class Network:
         self.engine = choose_engine(computing, self.model, self.likelihood, self._probe, device)
 
     @property
-    def is_linear(self) -> bool:
-        """Whether its parameters are coefficients, which have no symmetries."""
+    def has_coefficients(self) -> bool:
+        """Whether it is one of our own linear models, whose weights are reported one by one."""
         return isinstance(self.model.module, Linear)
 
     @cached_property

@@ -88,8 +88,8 @@ class Recorder:
         metrics |= prefixed("clients_", spread(by_client))
         if "site_names" in problem.facts:  # Its rows are people.
             by_client = {k: v for k, v in by_client.items() if v["examples"] >= LEAST_COUNT}
-        is_linear = problem.network is None or problem.network.is_linear
-        if problem.site_check and is_linear and not problem.transport.site.is_masked:
+        has_coefficients = problem.network is None or problem.network.has_coefficients
+        if problem.site_check and has_coefficients and not problem.transport.site.is_masked:
             sites = check_sites(
                 problem.transport, problem.site_check, stored("x"), problem.plan.seed
             )

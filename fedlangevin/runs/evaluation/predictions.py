@@ -86,7 +86,11 @@ class PredictionEvaluator(Evaluator):
         for average in averages.values():
             average.add(x, statistics)
         scores = prefixed(prefix, self._flat_scores(averages))
-        if "test" in averages and self.network.likelihood.classifies and not self.network.is_linear:
+        if (
+            "test" in averages
+            and self.network.likelihood.classifies
+            and not self.network.has_coefficients
+        ):
             each = temperatures(averages["test"], averages.get("validation"))
             calibrated = self._scores("test", averages["test"].scaled(1 / each))
             scores |= prefixed(f"scaled_{prefix}", calibrated | {"temperature": float(each.mean())})
@@ -113,7 +117,7 @@ class PredictionEvaluator(Evaluator):
         if self.logit_scale != 1:
             unscaled = {name: average.scaled(1.0) for name, average in self._averages.items()}
             results |= prefixed("unscaled_", self._flat_scores(unscaled))
-        if self.network.is_linear and "test" in self.held_out:
+        if self.network.has_coefficients and "test" in self.held_out:
             draws = stored("x").flatten(0, 1)
             if self.network.likelihood.classifies:
                 at_mean = self._new_averages()["test"]

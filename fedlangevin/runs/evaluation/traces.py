@@ -53,13 +53,13 @@ def training_losses(site: Site, sent: Tensor | None, statistics: Tensor, seed: i
         return _by_group(potential, x, statistics, seed)
     network, total = potential.network, sum(potential.sizes)
     first = sum(potential.sizes[: potential.local.start])
-    rows = _sample(total, seed, network.is_linear) - first
+    rows = _sample(total, seed, network.has_coefficients) - first
     is_here = (rows >= 0) & (rows < sum(potential.local_sizes))
     losses = torch.zeros(len(x), len(rows), dtype=torch.float64)
     if is_here.any():
-        chosen = slice(None) if network.is_linear else rows[is_here]
+        chosen = slice(None) if network.has_coefficients else rows[is_here]
         losses[:, is_here] = _losses(potential, chosen, x, statistics)
-    traced = torch.arange(0 if network.is_linear else _TRACED_PREDICTIONS) % len(rows)
+    traced = torch.arange(0 if network.has_coefficients else _TRACED_PREDICTIONS) % len(rows)
     return _reply(potential, x, losses.mean(1), losses[:, traced])
 
 
@@ -68,14 +68,14 @@ def _by_group(potential: NetworkPotential, x: Tensor, statistics: Tensor, seed: 
 
     The site draws its own sample, and weights it by its share of all examples.
     """
-    own, is_linear = sum(potential.local_sizes), potential.network.is_linear
+    own, has_coefficients = sum(potential.local_sizes), potential.network.has_coefficients
     share = own / sum(potential.sizes)
-    count = own if is_linear else max(4 * _LEAST_GROUP, round(share * _POTENTIAL_EXAMPLES))
+    count = own if has_coefficients else max(4 * _LEAST_GROUP, round(share * _POTENTIAL_EXAMPLES))
     rows = generator(seed, f"trace of {potential.local.start}").permutation(own)[:count]
     losses = share * _losses(potential, rows, x, statistics)
     groups = losses.tensor_split(max(1, min(_TRACED_PREDICTIONS, len(rows) // _LEAST_GROUP)), 1)
     means = torch.stack([group.mean(1) for group in groups], 1)
-    traced = torch.arange(0 if is_linear else _TRACED_PREDICTIONS) % len(groups)
+    traced = torch.arange(0 if has_coefficients else _TRACED_PREDICTIONS) % len(groups)
     return _reply(potential, x, losses.mean(1), means[:, traced])
 
 

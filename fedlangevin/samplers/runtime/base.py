@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -27,6 +27,7 @@ from fedlangevin.optim import Langevin, Noise
 from fedlangevin.potentials.base import Batch, FlatPrior, Potential, batch_share
 from fedlangevin.potentials.whitening import WhitenedPotential, Whitening
 from fedlangevin.randomness import Stream
+from fedlangevin.samplers.runtime.federation import Federation
 
 _AUTO_STEP = 0.1
 """γL under `step_size=auto`: a twentieth of the limit of stability, for a bias of a few percent."""
@@ -206,10 +207,11 @@ class Sampler(Settings, ABC):
 
     # The stepwise form, which `runtime/stepwise.py` runs.
 
-    def start(self, potential: Potential, federation: Any, x: Tensor) -> None:
+    def start(self, potential: Potential, federation: Federation, x: Tensor) -> None:
         self.potential, self.federation, self.x = potential, federation, x.clone()
         self.iteration, self.statistics = 0, potential.statistics
         self.optimizer: Optimizer | None = None
+        self._batch_loss: Tensor | None = None
         self.setup()
 
     @abstractmethod

@@ -51,10 +51,11 @@ class Chain:
         x = self._whitened(x)
         self.plan, self._first_x = replace(self.plan, h=h), x
         self.sampler.bind(self.plan)
-        algorithm: Any = self.sampler
+        algorithm = self.sampler
         if is_stepwise(algorithm):
             algorithm = Stepwise(sampler=algorithm)
             algorithm.clients = self.clients
+        assert isinstance(algorithm, FederatedSampler)
         self.algorithm: FederatedSampler = algorithm
         algorithm.bind(self.plan)
         self.state = algorithm.server_start(x.clone())

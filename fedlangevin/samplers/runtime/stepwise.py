@@ -2,19 +2,19 @@
 
 from abc import ABC
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 from torch import Tensor
 from torch.optim import Optimizer
 
 from fedlangevin.config.adapters import ADAPTERS
-from fedlangevin.federation.in_process import EverySite
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Traffic, Transport
-from fedlangevin.potentials.base import Potential
+from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.runtime.base import Sampler
 from fedlangevin.samplers.runtime.federated import FederatedSampler, ServerState
+from fedlangevin.samplers.runtime.federation import Federation
 from fedlangevin.samplers.runtime.state import save
 
 _GIVEN = {"plan", "length", "statistics", "_batch_loss", "_streams"}
@@ -61,43 +61,16 @@ def _users_classes(sampler: Sampler) -> list[type]:
     return [kind for kind in kinds if not kind.__module__.startswith("fedlangevin.")]
 
 
-class Federation:
-    """A stepwise sampler's communication between clients. Tensors are `[chains, block, d]`."""
-
-    def __init__(self, site: Site, sampler: Sampler) -> None:
-        self.transport, self.clients = EverySite(site), site.potential.clients
-        self._sampler: Any = sampler
-
-    def sum(self, messages: Tensor, bits_up: int | None = None) -> Tensor:
-        """Return the sum of the clients' messages, in one round.
-
-        A client whose vector is all zeros sends nothing. `bits_up` is the size of a compressed
-        message.
-        """
-        return self.transport.exchange(messages, bits_up, sparse=True)
-
-    def average(self, messages: Tensor) -> Tensor:
-        """Return the clients' mean, in the round that ends local steps, and note their drift."""
-        mean = self.transport.exchange(messages).div_(self.clients)
-        if getattr(self._sampler, "squared_drift", None) is None:
-            self._sampler.squared_drift = (messages - mean).square_().sum(2, keepdim=True)
-        return mean
-
-    def hand_over(self, x: Tensor) -> None:
-        """Count one round in which a single client returns the chain, and the next receives it."""
-        self.transport.pass_on(x)
-
-
 class _WithLoss:
     """A potential that leaves the first loss of each iteration on the sampler, for the curves."""
 
-    def __init__(self, potential: Potential, sampler: Any) -> None:
+    def __init__(self, potential: Potential, sampler: Sampler) -> None:
         self._potential, self._sampler = potential, sampler
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._potential, name)
 
-    def gradient(self, x: Tensor, batch: Any) -> Tensor:
+    def gradient(self, x: Tensor, batch: Batch) -> Tensor:
         gradient, loss = self._potential.estimate(x, batch)
         if getattr(self._sampler, "_batch_loss", None) is None:
             self._sampler._batch_loss = loss
@@ -112,30 +85,32 @@ class Stepwise(FederatedSampler[ServerState]):
     clients: Transport = field(init=False)
 
     def start_on(self, site: Site, x: Tensor) -> Sampler:
-        sampler: Any = replace(self.sampler)
+        sampler = replace(self.sampler)
         if (form := _form_of(sampler)) is not None:
             sampler.__class__ = type(type(sampler).__name__, (type(sampler), form), {})
-            sampler._form = form
+            vars(sampler)["_form"] = form
         sampler.bind(self.plan)
-        potential: Any = _WithLoss(site.sampled, sampler)
+        potential = cast(Potential, _WithLoss(site.sampled, sampler))
         sampler.start(potential, Federation(site, sampler), x)
         self._fresh = {name: _plain(value) for name, value in vars(sampler).items()}
         return sampler
 
     @task(FACTS, "The sampler's point and counts", when_deployed=False, is_counted=False)
-    def client_prepare(self, sampler: Any, potential: Potential) -> dict[str, int]:
+    def client_prepare(self, sampler: Sampler, potential: Potential) -> dict[str, int]:
         sampler.prepare()
         return sampler.federation.transport.settle()
 
     @task(FACTS, "The sampler's point and counts", when_deployed=False, is_counted=False)
-    def client_update(self, sampler: Any, potential: Potential, steps: range) -> Any:
+    def client_update(
+        self, sampler: Sampler, potential: Potential, steps: range
+    ) -> tuple[Tensor | None, Tensor, dict[str, int]]:
         for k in steps:
             sampler.iteration, sampler._batch_loss = k, None
             point = sampler.advance()
         return point, sampler.statistics, sampler.federation.transport.settle()
 
     @task(FACTS, "The sampler's point and counts", when_deployed=False, is_counted=False)
-    def client_summary(self, sampler: Any, potential: Potential) -> dict[str, float]:
+    def client_summary(self, sampler: Sampler, potential: Potential) -> dict[str, float]:
         return sampler.summary()
 
     @task(FACTS, "The sampler's point and counts", when_deployed=False, is_counted=False)
@@ -159,7 +134,7 @@ class Stepwise(FederatedSampler[ServerState]):
     def results(self, state: ServerState) -> dict[str, float]:
         return self.clients.collect(self.client_summary)[0]
 
-    def stored(self, state: Any) -> dict[str, Any]:
+    def stored(self, state: object) -> dict[str, object]:
         """Return the sampler's attributes for a checkpoint, since this form declares no state.
 
         What `setup` made, and has not changed since, is left to `setup`: it may depend on the run's
@@ -168,11 +143,11 @@ class Stepwise(FederatedSampler[ServerState]):
         values = {k: v for k, v in vars(state).items() if k not in _GIVEN}
         return {k: v for k, v in values.items() if self._fresh.get(k, self) != _plain(v)}
 
-    def latest_loss(self, state: Any) -> Tensor | None:
-        return state._batch_loss
+    def latest_loss(self, state: object) -> Tensor | None:
+        return cast(Sampler, state)._batch_loss
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Return a copy to compare with later; for all but plain data, an object equal to nothing."""
     tensors, plain = save({"value": value}) if not isinstance(value, Optimizer) else ({}, {})
     return object() if tensors or not plain else plain
