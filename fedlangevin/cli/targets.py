@@ -170,15 +170,18 @@ def divided_data(choices: Choices, share: RankInfo) -> FederatedDataset:
     parts = [dataset.train[rows[client]] for client in share.of(len(rows))]
     is_natural = choices["partition.name"] in ("natural", "auto") and dataset.sites is not None
     test = dataset.test if is_natural else _dealt_out(dataset, rows, choices["seed"])
-    held_out, names = {"test": test} if len(test) else {}, None
-    if choices["data.name"] == "table" and is_natural:
-        names = [str(dataset.sites[of_site[0]]) for of_site in rows]  # type: ignore[index]
+    held_out, names = {"test": test} if len(test) else {}, list(map(str, range(len(rows))))
+    if is_natural:
+        names = np.unique(partitions.tidy_sites(dataset.sites)).astype(str).tolist()  # type: ignore[arg-type]
+    if are_people := choices["data.name"] == "table" and is_natural:
         for warning in warnings_about(dict(zip(names, map(len, rows), strict=True))):
             log.warning("%s", warning)
     if dataset.validation is not None:
         held_out["validation"] = dataset.validation
     clients = Clients.of(parts, list(map(len, rows)), share)
-    return FederatedDataset(clients, held_out, dataset.encoding, dataset.classes, names)
+    return FederatedDataset(
+        clients, held_out, dataset.encoding, dataset.classes, names, names if are_people else None
+    )
 
 
 def _dealt_out(dataset: Dataset, rows: list[np.ndarray], seed: int) -> Examples:

@@ -204,6 +204,8 @@ class FederatedDataset(NamedTuple):
     held_out: dict[str, Examples]
     encoding: Encoding
     classes: Sequence[str] | None
+    client_names: list[str]
+    """Every client's name, as in a test set's `owners`. Without names, it is its number as text."""
     site_names: list[str] | None = None
     """The sites' names, for a table with sites. Their counts of rows are then counts of people."""
     names: Any = None

@@ -103,7 +103,7 @@ def divided(clients: Mapping[Any, Data], test: Any, collate_fn: Collate | None) 
         )
     elif test is not None:
         held_out["test"] = readings[1].examples(classes, encoding)[0]
-    return FederatedDataset(data, held_out, encoding, classes, names=names)
+    return FederatedDataset(data, held_out, encoding, classes, list(map(str, clients)), names=names)
 
 
 class _Reading:

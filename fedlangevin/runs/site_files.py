@@ -101,7 +101,9 @@ class SiteFiles(Record):
             ]:
                 held_out = dict.fromkeys(held_out, Examples.joined(each))
         names = None if self.tables is None else list(map(canonical, site.files))
-        data = FederatedDataset(clients, held_out, encoding, classes, names)
+        data = FederatedDataset(
+            clients, held_out, encoding, classes, names or list(map(str, site.files)), names
+        )
         return data.augmented() if self.augment else data
 
     def of_server(self, files: dict[str, Any], data: FederatedDataset) -> dict[str, Examples]:
