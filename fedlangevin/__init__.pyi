@@ -40,11 +40,15 @@ from fedlangevin.samplers import SGD as SGD
 from fedlangevin.samplers import SGHMC as SGHMC
 from fedlangevin.samplers import SGLD as SGLD
 from fedlangevin.samplers import Exact as Exact
+from fedlangevin.samplers import FedAvg as FedAvg
 from fedlangevin.samplers import FederatedSampler as FederatedSampler
+from fedlangevin.samplers import FedProx as FedProx
 from fedlangevin.samplers import FedSGHMC as FedSGHMC
 from fedlangevin.samplers import KroneckerSGHMC as KroneckerSGHMC
 from fedlangevin.samplers import LangevinSampler as LangevinSampler
+from fedlangevin.samplers import LocalOnly as LocalOnly
 from fedlangevin.samplers import PrivateFALD as PrivateFALD
 from fedlangevin.samplers import QLSDPlusPlus as QLSDPlusPlus
 from fedlangevin.samplers import Sampler as Sampler
+from fedlangevin.samplers import Scaffold as Scaffold
 from fedlangevin.samplers import VRFALDStar as VRFALDStar

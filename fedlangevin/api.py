@@ -13,6 +13,7 @@ from torch import nn
 
 from fedlangevin import arguments
 from fedlangevin.config.advice import naming_arguments
+from fedlangevin.config.budget import Attendance, Budget
 from fedlangevin.config.settings import DECIMAL, TRANSPORT, Length
 from fedlangevin.data.forms import Collate, Data
 from fedlangevin.data.given import by_name, divided
@@ -57,6 +58,9 @@ def sample(
     burn_in: int | None = None,
     thinning: int | None = None,
     chains: int | None = None,
+    rounds: int | None = None,
+    bytes: int | str | None = None,
+    availability: float = 1.0,
     seed: int = 0,
     test: Data | Mapping[Any, Data] | None = None,
     collate_fn: Collate | None = None,
@@ -96,6 +100,11 @@ def sample(
         burn_in: The first iterations, which give no draw. By default the sampler chooses.
         thinning: The iterations between draws. By default the sampler chooses.
         chains: By default 1; `KroneckerSGHMC` takes 4 to 8, or 2 for a large model.
+        rounds: The most rounds of the whole run, with its warm start and its tuning. The run plans
+            its length to end with draws.
+        bytes: The most bytes that it sends, up and down together, as a number or like `"2GB"`.
+        availability: Each client's chance of answering a round. A sampler that this would bias
+            refuses it.
         seed: Fixes the initial weights, the batches and the noise.
         test: Data to score while sampling, for the run's `metrics` and TensorBoard. With a data
             set for each client by name, they also show the spread over those clients.
@@ -122,6 +131,7 @@ def sample(
         run.uncertainty(new_inputs)["entropy"]
     """
     TRANSPORT.check("transport", transport)
+    budget, attendance = Budget(rounds, bytes), Attendance(availability)
     watchers = arguments.watchers(callbacks, progress, transport)
     clients, sampler = by_name(clients), arguments.as_sampler(sampler)
     if not isinstance(warm_start, WarmStart | None):
@@ -145,6 +155,8 @@ def sample(
             sampler=chosen.sampler,
             warm_start=chosen.warm_start,
             length=Length(iterations, burn_in, thinning),  # type: ignore[arg-type]
+            budget=budget,
+            attendance=attendance,
             ensemble=ensemble,
             policy=policy,
             secure_aggregation=secure_aggregation,

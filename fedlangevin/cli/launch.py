@@ -52,7 +52,10 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
                 record["config"], config, overridden, resume == "auto" and has_our_defaults
             )
             if record["status"] == "finished" and config == record["config"]:
-                log.info("%s is finished. A larger run.iterations lengthens it.", folder.path)
+                advice = " A larger run.iterations lengthens it." * (
+                    not resuming.has_budget(config)
+                )
+                log.info("%s is finished.%s", folder.path, advice)
                 return folder.metrics() if share.is_server else {}
             device = choose_device(config["device"], turn)
         if _foreign(config):

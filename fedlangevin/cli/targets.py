@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from fedlangevin.cli.config import Choices
+from fedlangevin.config.budget import Attendance, Budget
 from fedlangevin.config.settings import POSITIVE, Length, one_of
 from fedlangevin.data import arrays, partitions, published
 from fedlangevin.data.dataset import Clients, Dataset, Examples, FederatedDataset, RankInfo
@@ -68,6 +69,8 @@ def spec_of(
         sampler=choices.build("sampler", kind),
         warm_start=choices.build("warm_start", WARM_STARTS[choices["warm_start.name"]]),
         length=choices.build("run", Length),
+        budget=choices.build("run", Budget),
+        attendance=choices.build("run", Attendance),
         target=build_target(choices, device, share),
         ensemble=config["evaluation"].get("ensemble", False),
         policy=policy_of(choices),

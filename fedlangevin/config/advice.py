@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from fedlangevin.errors import FedLangevinError
 
 _IN_PYTHON = {
-    r"\brun\.(iterations|burn_in|thinning)\b": r"\1",
+    r"\brun\.(iterations|burn_in|thinning|rounds|bytes|availability)\b": r"\1",
     r"\b(?:model\.(engine|precision)|(device))=([a-z][\w:]*)": r'\1\2="\3"',
     r"\bprior\.variance=(auto|fan_in)": r'prior_variance="\1"',
     r"\bprior\.variance\b(?!\[)": "prior_variance",

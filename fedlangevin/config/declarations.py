@@ -153,8 +153,8 @@ def kinds() -> dict[str, Kind]:
             kind.fields.update(read(base).fields)
         for line in node.body:
             match line:
-                case ast.Assign([ast.Name(key)], ast.Constant(value)):
-                    kind.constants[key] = value
+                case ast.Assign(names, ast.Constant(value)):
+                    kind.constants.update(dict.fromkeys(map(ast.unparse, names), value))
                 case ast.AnnAssign(ast.Name(key), _, ast.Call(ast.Name("setting")) as call):
                     code = compile(ast.Expression(call), module, "eval")
                     kind.fields[key] = eval(code, vars(settings) | {"setting": Declared})

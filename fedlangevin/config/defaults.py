@@ -114,7 +114,7 @@ def _filled(sampler: str, given: Values, presets: Presets) -> Values:
     target = given.get("sampler._target_", named and f"fedlangevin.samplers.{named.name}")
     warm_start = given.get("warm_start.name") or _warm_start(sampler, given, presets)
     declared = {key: entry.default for key, entry in declarations.declared().items()}
-    if sampler == KRONECKER:  # It has one rule for all data, so it takes no preset.
+    if _trains_itself(sampler):  # It has one rule for all data, so it takes no preset.
         left_open = dict.fromkeys(("chains", "run.iterations", "run.thinning", "prior.variance"))
         if given["model._target_"] in LINEAR_MODELS:
             left_open["prior.variance"] = presets.get("prior.variance", declared["prior.variance"])
@@ -136,6 +136,11 @@ def _filled(sampler: str, given: Values, presets: Presets) -> Values:
     values = _first_of(layers)
     values = _first_of([_with_rules_applied(layer, values) for layer in layers])
     return values | dict.fromkeys(_not_applying(values, given))
+
+
+def _trains_itself(sampler: str) -> bool:
+    kind = declarations.by_choice()["sampler"].get(sampler)
+    return kind is not None and kind.constants.get("trains_itself", False)
 
 
 def _first_of(layers: list[Values]) -> Values:
@@ -161,7 +166,7 @@ def _without_shown_defaults(layer: Values, declared: Values) -> Values:
 
 
 def _warm_start(sampler: str, given: Values, presets: Presets) -> str:
-    if sampler == KRONECKER:
+    if _trains_itself(sampler):
         return "auto"  # Its burn-in trains the model. `none` would select another sampler.
     name: str = presets.get("warm_start.name")
     keys = ("warm_start.epochs", "warm_start.learning_rate", "warm_start.batch_size")

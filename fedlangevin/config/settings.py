@@ -71,6 +71,20 @@ NAMED_PRIORS = Rule(
         and all(number("", lambda _: True).accepts(p[1]) and POSITIVE.accepts(p[2]) for p in v)
     ),
 )
+BYTE_UNITS = {"b": 1} | {
+    f"{prefix}{binary}b": base ** (power + 1)
+    for power, prefix in enumerate("kmgt")
+    for binary, base in (("", 1000), ("i", 1024))
+}
+BYTES = Rule(
+    "a number of bytes above 0, or a size such as 500MB or 2GB",
+    lambda v: (
+        POSITIVE.accepts(v)
+        or bool(
+            re.fullmatch(rf"(?=[\d.]*[1-9])\d*\.?\d+ ?({'|'.join(BYTE_UNITS)})", str(v).lower())
+        )
+    ),
+)
 TRANSPORT = one_of("auto", "deployed")
 DECIMAL = one_of("auto", "point", "comma")
 TEMPERATURE = (
@@ -109,6 +123,8 @@ class Record:
     """A dataclass that can be sent to another process, which must have imported its class."""
 
     kinds: ClassVar[dict[str, type]] = {}
+    added_later: ClassVar[tuple[str, ...]] = ()
+    """Fields that travel only if they are set, so that a released job keeps its digest."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -118,7 +134,11 @@ class Record:
 
     def to_wire(self) -> dict[str, Any]:
         """Return the arguments from which another process builds this record again."""
-        return values_of(self)
+        return {
+            name: value
+            for name, value in values_of(self).items()
+            if name not in self.added_later or value != getattr(type(self), name)
+        }
 
     @staticmethod
     def name_of(kind: type) -> str:

@@ -43,8 +43,11 @@ def bytes_of(message: Any, clients: int) -> int:
 
     In a tensor `[chains, block, ...]`, each client sends or receives one column.
     """
+    if isinstance(message, list):
+        return sum(bytes_of(part, clients) for part in message)
     if not isinstance(message, Message):
-        return 0
+        parts = message.to_wire().values() if isinstance(message, Record) else ()
+        return sum(bytes_of(part, clients) for part in parts)
     values = values_of(message)
     rows, numbers = values.numel(), 1
     if values.ndim > 2:

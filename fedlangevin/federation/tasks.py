@@ -183,10 +183,15 @@ class Site:
                 raise
             self.objection = self.objection or error.reason
 
+    @property
+    def least_cell(self) -> int:
+        """The fewest examples whose sum may leave the site. It is 0 where nothing is guarded."""
+        is_guarded = self.policy is not None or self.storage is not None
+        return (self.policy or SitePolicy()).least_cell if is_guarded else 0
+
     def withholds(self, examples: int) -> bool:
         """Return whether a sum over this many examples is too revealing to leave the site."""
-        is_guarded = self.policy is not None or self.storage is not None
-        return is_guarded and (self.policy or SitePolicy()).is_few(examples)
+        return 0 < examples < self.least_cell
 
     def obeys(self, declared: Declaration) -> bool:
         """Return whether this site, when deployed, carries out a task with this declaration."""

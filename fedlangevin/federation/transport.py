@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.errors import InputError
 from fedlangevin.federation.messages import Message, bytes_of, values_of
 from fedlangevin.federation.tasks import (
@@ -36,6 +37,10 @@ class Traffic:
     def counts(self) -> dict[str, int]:
         return {"rounds": self.rounds, "bytes_up": self.bytes_up, "bytes_down": self.bytes_down}
 
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.rounds, self.bytes_up + self.bytes_down)
+
 
 class Transport(ABC):
     """Carries the server's orders to the clients, and their replies `[chains, block, ...]` back.
@@ -51,6 +56,8 @@ class Transport(ABC):
 
     def __init__(self) -> None:
         self.traffic, self.site = Traffic(), Site()
+        self.monitoring = Traffic()
+        """What only feeds curves and diagnostics, and so counts against no budget."""
         self.taking_part: Sequence[int] | None = None
         self.warnings: list[str] = []
         """The warnings that deployed sites have sent about their own files."""
@@ -133,6 +140,17 @@ class Transport(ABC):
             yield
         finally:
             self.traffic = before
+
+    @contextmanager
+    def with_next_round(self) -> Iterator[None]:
+        """Count the bytes of the questions inside, but no round.
+
+        This is for questions whose answers the next round does not depend on, so that they need
+        no wait of their own.
+        """
+        rounds = self.traffic.rounds
+        yield
+        self.traffic.rounds = rounds
 
     def _name_of(self, task: Task, asked: Reply) -> str:
         """Return the task's name, after checking that this run may ask for this kind of reply."""

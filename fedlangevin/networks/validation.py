@@ -16,6 +16,9 @@ LEAST_HELD_OUT = 10
 """With fewer held-out examples than this, no setting is chosen on them."""
 SCALES = 2 ** (torch.arange(-16, 17, dtype=torch.float64) / 8)
 """The factors on a model average's logits that are tried, from a quarter to four."""
+UNSCALED = len(SCALES) // 2
+_SCALE_SPREAD = 0.3
+"""The prior's spread for the logarithm of the scale."""
 _MOST_HELD_OUT = 5000
 
 
@@ -43,6 +46,17 @@ def split(potential: NetworkPotential, seed: int) -> Split:
     return Split(
         NetworkPotential(potential.network, source, potential.prior),
         potential.source.examples(np.flatnonzero(is_held)),
+    )
+
+
+def best_scale(losses: Tensor, can_scale: bool = True) -> tuple[Tensor, Tensor]:
+    """Return the least of summed losses `[..., scales]` under a prior on the scale, and its index.
+
+    The prior decides where few examples are held out. Without `can_scale`, the scale is 1.
+    """
+    penalties = (SCALES.log() / _SCALE_SPREAD).square() / 2
+    return (losses + (penalties if can_scale else penalties.masked_fill(SCALES != 1, np.inf))).min(
+        -1
     )
 
 

@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from fedlangevin.data.trees import Tree
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.validity import WithoutDropout
 
@@ -37,7 +38,7 @@ def suits_virtual_batch(network: Network) -> bool:
 
 
 class VirtualBatch:
-    def __init__(self, network: Network, inputs: Tensor) -> None:
+    def __init__(self, network: Network, inputs: Tensor | None = None) -> None:
         self._layout, self._inputs = network.model.statistics, inputs
         self._model, self._is_random = (
             network.model.with_batch_statistics(),
@@ -50,7 +51,7 @@ class VirtualBatch:
         """Return s(x), `[chains, s]`, for x of `[chains, 1, d]`. Keep the pass for `through`."""
         if x is not self._point:
             self._point, self._leaves = x, [row.clone().requires_grad_() for row in x[:, 0]]
-            self._statistics = [self._measured(leaf) for leaf in self._leaves]
+            self._statistics = [self.measured(leaf, self._inputs) for leaf in self._leaves]
         return torch.stack(self._statistics).detach()
 
     def through(self, gradient: Tensor) -> Tensor:
@@ -88,9 +89,11 @@ class VirtualBatch:
             stack.enter_context(model.swapper.holding(model.tensors(x, x[:0])))
             yield moments
 
-    def _measured(self, x: Tensor) -> Tensor:
+    def measured(self, x: Tensor, inputs: Tensor | Tree | None) -> Tensor:
+        """Return the statistics of these inputs at x, `[d]`, as training mode has them."""
+        assert inputs is not None
         with self._running(x) as moments:
-            self._model.module(self._inputs.clone())
+            self._model.outputs({}, inputs.clone())
             # A layer that no pass reaches gets any valid statistics.
             return torch.cat(
                 [

@@ -45,6 +45,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, kw_only=True)
 class RegressionTarget(Target, Settings):
     section = "prior"
+    takes_budget = False
 
     spread: float = setting(
         1.0, POSITIVE, "In a regression, the half-normal scale of each random effect's spread"

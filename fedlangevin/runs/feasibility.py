@@ -54,6 +54,22 @@ def check_participation(sampler: Sampler) -> None:
         )
 
 
+def check_attendance(spec: RunSpec, sampler: Sampler) -> None:
+    if (availability := spec.attendance.availability) == 1:
+        return
+    if not sampler.tolerates_absence or (is_stepwise(sampler) and not sampler.pools_data):
+        raise InputError(
+            f"With these settings, {type(sampler).__name__} would be biased if clients missed "
+            f"rounds. Leave out run.availability={availability}, or use the default sampler, a "
+            "federated baseline, or FALD with sampler.tau=1."
+        )
+    if spec.secure_aggregation:
+        raise InputError(
+            "Masks cancel only if every site answers. Leave out run.availability, or turn off "
+            "secure aggregation."
+        )
+
+
 def check_draws(sampler: Sampler) -> None:
     length, needed = sampler.length, rounds_per_draw(sampler)
     rounds = filter(

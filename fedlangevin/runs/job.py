@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import Length, flatten, values_of
 from fedlangevin.devices import repeatable
 from fedlangevin.errors import (
@@ -22,7 +23,7 @@ from fedlangevin.federation.in_groups import InGroups
 from fedlangevin.federation.transport import Traffic, Transport
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.records import Tensors, prefixed, under
-from fedlangevin.runs import baselines, feasibility, resuming, selection, start
+from fedlangevin.runs import baselines, budget, feasibility, resuming, selection, start
 from fedlangevin.runs.loop import Loop, Repeats, RunCallbacks, stop_requests
 from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.spec import RunSpec
@@ -93,6 +94,8 @@ class Job:
                     status="running", message=None, config=self.config, **self.problem.facts
                 )
                 starts = starts or start.make(self.spec, self.problem, self.folder, stop)
+                if self.spec.has_budget and "allowance" not in self.folder.record():
+                    self._settle_budget(starts)
                 metrics = self._sample(starts, stop)
             except OSError as error:
                 raise ResumableError(
@@ -133,17 +136,26 @@ class Job:
             shapes=potential.shapes,
             is_private=spec.sampler.is_private,
             clients_hold_draws=spec.sampler.clients_hold_draws,
+            keeps_clients_apart=spec.sampler.keeps_clients_apart,
+            measures_statistics=spec.sampler.measures_statistics,
+            availability=spec.attendance.availability,
         )
         sampler = Chain(spec.sampler, self.transport, plan).sampler
         if spec.whitens or not sampler.has_step:
             check_smooth(potential)
         feasibility.check_masking(spec, plan.clients)
         feasibility.check_shared_noise(self.transport)
-        feasibility.check_draws(sampler)
+        feasibility.check_attendance(spec, sampler)
         feasibility.check_participation(sampler)
         feasibility.check_privacy(spec, sampler, potential)
         self._make_room(sampler)
         self.problem = spec.target.problem(self.transport, plan)
+        if spec.has_budget:
+            self._plan_budget()
+        plan = self.problem.plan
+        sampler = budget.bound(spec.sampler, plan)
+        sampler.check()
+        feasibility.check_draws(sampler)
         baselines.check(spec, self.problem)
         if selection.open_choices(spec):
             if self.problem.network is None:
@@ -167,6 +179,36 @@ class Job:
             spec.warm_start.check(self.problem)
             return None
         return starts
+
+    def _plan_budget(self) -> None:
+        """Fit the warm start into its share of the budget, and the sampler into the rest."""
+        spec, problem, spent = self.spec, self.problem, self.transport.traffic.cost
+        budget.check(spec)
+        share = budget.WARM_START_SHARE * budget.left_after(spec, spent)
+        warm_start, expected = spec.warm_start.within(share, problem)
+        if warm_start != spec.warm_start:
+            changed = values_of(warm_start).items() - values_of(spec.warm_start).items()
+            said = ", ".join(f"warm_start.{name}={value:g}" for name, value in changed)
+            log.info("To stay within half of the budget, the warm start has %s.", said)
+            self.spec = replace(spec, warm_start=warm_start)
+        if left := (self.record or {}).get("allowance"):
+            problem.plan = replace(problem.plan, allowance=Cost(*map(float, left)))
+        else:
+            self._unfitted_plan = problem.plan
+            problem.plan = budget.fitted(spec, problem.plan, spent + expected)
+
+    def _settle_budget(self, starts: start.Starts) -> None:
+        """Fix the sampler's length, now that the cost of its start is known."""
+        plan = replace(self.problem.plan, length=self._unfitted_plan.length)
+        plan = budget.fitted(self.spec, plan, self.transport.traffic.cost + starts.cost)
+        if plan.length != self.problem.plan.length:
+            log.info("The budget leaves room for %d iterations.", plan.length.iterations)
+            feasibility.check_draws(budget.bound(self.spec.sampler, plan))
+        self.problem.plan = plan
+        self.config["run"] |= values_of(plan.length)
+        # As text, since JSON has no infinity.
+        allowance = [str(plan.allowance.rounds), str(plan.allowance.bytes)]
+        self.folder.update(config=self.config, allowance=allowance)
 
     def _make_room(self, sampler: Sampler) -> None:
         """Check memory and disk.
@@ -211,7 +253,9 @@ class Job:
         chosen = self.folder.record().get("chosen", {})
         chain = Chain(self.spec.with_choice(chosen, plan)[0], transport, plan)
         loop = Loop(chain, stop, "sampling", "sampler.step_size")
-        recorder = Recorder(self.folder, self.problem, loop)
+        passes = plan.chains * getattr(self.spec.warm_start, "epochs", 0)
+        passes += chosen.get("pilot_passes", 0)
+        recorder = Recorder(self.folder, self.problem, loop, starts, passes)
         checkpoint = Checkpoint(self.folder.checkpoint_file)
         if (saved := checkpoint.load()) is not None:
             tensors, numbers = saved
@@ -220,6 +264,7 @@ class Job:
             )
             recorder.restore(under("recorder.", tensors), numbers["recorder"])
             transport.traffic = Traffic(**numbers.get("other", {}))
+            transport.monitoring = Traffic(**numbers.get("monitoring", {}))
             log.info("Resuming at iteration %d.", chain.iteration)
         else:
             h = self.spec.step_size(chain, starts.x[:, None])
@@ -237,7 +282,8 @@ class Job:
             parts = {"sampler": chain.save(), "recorder": recorder.save()}
             tensors = {f"{k}.{name}": t for k, part in parts.items() for name, t in part[0].items()}
             numbers = {key: part[1] for key, part in parts.items()}
-            checkpoint.save(tensors, numbers | {"other": transport.traffic.counts()})
+            numbers |= {"other": transport.traffic.counts()}
+            checkpoint.save(tensors, numbers | {"monitoring": transport.monitoring.counts()})
 
         repeats = Repeats(self.folder.progress_file, chain.traffic) if self.spec.sites else None
         recorder.open(self.config)
@@ -245,6 +291,9 @@ class Job:
             try:
                 for point in rounds:
                     recorder.see(point)
+                    if not self.spec.budget.limit.covers(recorder.spent()):
+                        recorder.write_draws_and_predictions()
+                        raise budget.overspent(self.spec, chain.iteration)
                     if repeats is not None:
                         repeats.note()
             except DivergenceError:

@@ -30,6 +30,7 @@ from fedlangevin.networks.stream_source import source_of
 from fedlangevin.potentials.base import Potential
 from fedlangevin.randomness import derive, seeded_globally
 from fedlangevin.runs.census import count_labels, data_digests, judge_examples
+from fedlangevin.runs.evaluation.alone import AloneEvaluator
 from fedlangevin.runs.evaluation.at_sites import HeldOut, SiteEvaluator, held_out_digests
 from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
 from fedlangevin.runs.evaluation.reference import Reference, exact_reference, read_reference
@@ -137,12 +138,13 @@ class NetworkTarget(Target):
         try_whole_path(transport, network, held_out)
         raw_targets.warn_if_overruled(network.likelihood, self.prior, self.data.clients.examples)
         counted = 0 if plan.is_private else len(classes or ())
-        if transport.site.is_masked:
-            digests = [one for answer in transport.collect(data_digests) for one in answer]
-            census, counted = torch.tensor(digests)[:, None], 0
-        else:
-            census = transport.gather(count_labels, counted)[0].cpu()
-            counted *= bool((census >= 0).all())
+        with transport.with_next_round():
+            if transport.site.is_masked:
+                digests = [one for answer in transport.collect(data_digests) for one in answer]
+                census, counted = torch.tensor(digests)[:, None], 0
+            else:
+                census = transport.gather(count_labels, counted)[0].cpu()
+                counted *= bool((census >= 0).all())
         fingerprints = {name: examples.fingerprint() for name, examples in held_out.items()}
         digests = transport.collect(held_out_digests) if self.splits_at_sites else []
         for name in self.splits_at_sites:
@@ -183,6 +185,10 @@ class NetworkTarget(Target):
             if self.splits_at_sites
             else PredictionEvaluator
         )
+        if plan.keeps_clients_apart:
+            if self.splits_at_sites:
+                raise InputError("Clients that train alone need test data at the server: give it.")
+            kind = partial(AloneEvaluator, names=self.data.client_names)
         evaluator = kind(network, held_out, trace, reference)
         described = network.likelihood.to_json()
         plan = replace(

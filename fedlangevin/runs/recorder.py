@@ -6,13 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.data.dataset import LEAST_COUNT
-from fedlangevin.records import Tensors, prefixed
+from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.report import style
+from fedlangevin.runs.curves import point_of_curves
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.evaluation.by_client import spread
 from fedlangevin.runs.evaluation.sites import check_sites
 from fedlangevin.runs.loop import Loop
+from fedlangevin.runs.start import Starts
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.board import Board
 from fedlangevin.runs.storage.folder import RunFolder
@@ -20,6 +23,8 @@ from fedlangevin.runs.targets import Problem
 from fedlangevin.samplers import Sampler
 
 _SECONDS_BETWEEN_FIGURES = 30
+_SCORINGS = 16
+"""Until the first draw, the chains' points are scored so many times in the length of a run."""
 
 
 def rounds_per_draw(sampler: Sampler) -> int:
@@ -31,10 +36,16 @@ def rounds_per_draw(sampler: Sampler) -> int:
 
 
 class Recorder:
-    def __init__(self, folder: RunFolder, problem: Problem, loop: Loop) -> None:
+    def __init__(
+        self, folder: RunFolder, problem: Problem, loop: Loop, starts: Starts, start_passes: float
+    ) -> None:
+        """`start_passes` are all the chains' passes over the data before they sample."""
+        self._starts, self._start_passes = starts, start_passes
+        self._scored_at, self._unlogged = 0, dict[str, float]()
         self.folder, self.problem, self.loop = folder, problem, loop
         self.chain, self.evaluator = loop.chain, problem.evaluator
         self._rounds_per_draw = rounds_per_draw(self.chain.sampler)
+        self._whole_passes = self.chain.sampler.passes()
         self.history: list[dict[str, float]] = []
         self._rounds_after_burn_in = 0
         self._potential: float | None = None
@@ -50,6 +61,9 @@ class Recorder:
         if any(facts.get("label_counts") or ()):
             figure = style.alone(style.label_counts, facts["label_counts"], facts["classes"])
             self.board.figure("clients/labels", figure, 0)
+        if not self.history and not self.chain.iteration:
+            scores = self.evaluator.test_scores(self._starts.x, self._starts.statistics)
+            self.history = [*self._starts.curve, self._point(scores)]
         for point in self.history:
             self.board.scalars(point)
 
@@ -63,18 +77,42 @@ class Recorder:
         ):
             if not self._rounds_after_burn_in:
                 self._use_logit_scale()
-            self._rounds_after_burn_in += 1
-            x, statistics = point[:, 0], self.chain.statistics
-            self.evaluator.observe(x)
-            if self._rounds_after_burn_in % self._rounds_per_draw == 0:
-                self.loop.guard(x)
-                potential = self.chain.algorithm.potential_at(self.chain.state, iteration - 1)
-                traces = self.evaluator.add(x, statistics, potential)
-                self.folder.draws.append(iteration, x, statistics, traces)
-                is_known = not self.chain.plan.is_private
-                self._potential = float(traces["potential"].mean()) if is_known else None
+            if self.chain.sampler.keeps_clients_apart:
+                for own in zip(point.unbind(1), self.chain.statistics.unbind(1), strict=True):
+                    self._take(*own)
+            else:
+                self._take(point[:, 0], self.chain.statistics)
+        is_due = (iteration - self._scored_at) * _SCORINGS >= length.iterations
+        if point is not None and is_due and not self.folder.draws.count:
+            self._unlogged = self.evaluator.test_scores(point[:, 0], self.chain.statistics)
+            self._scored_at = iteration
         if iteration % length.log_every == 0 or iteration == length.iterations:
             self._log()
+
+    def _take(self, x: Tensor, statistics: Tensor) -> None:
+        """Take in a round after burn-in, and keep it as a draw unless thinning drops it."""
+        self._rounds_after_burn_in += 1
+        self.evaluator.observe(x)
+        if self._rounds_after_burn_in % self._rounds_per_draw == 0:
+            self.loop.guard(x)
+            iteration = self.chain.iteration
+            potential = self.chain.algorithm.potential_at(self.chain.state, iteration - 1)
+            traces = self.evaluator.add(x, statistics, potential)
+            self.folder.draws.append(iteration, x, statistics, traces)
+            is_known = not self.chain.plan.is_private
+            self._potential = float(traces["potential"].mean()) if is_known else None
+
+    def spent(self) -> Cost:
+        """Return all that the run has exchanged so far, apart from its monitoring."""
+        return self._starts.cost + self.problem.transport.traffic.cost + self.chain.traffic.cost
+
+    def _passes(self) -> float:
+        done = self.chain.iteration / self.chain.length.iterations
+        return self._start_passes + self.chain.plan.chains * self._whole_passes * done
+
+    def _point(self, test_scores: dict[str, float]) -> dict[str, float]:
+        point = point_of_curves(self.spent(), self._passes(), test_scores)
+        return point | {"iteration": self.chain.iteration, "seconds": self.loop.seconds}
 
     def finish(self, beside: dict[str, float]) -> dict[str, float]:
         """Write the results, with those of the baselines `beside` them."""
@@ -90,16 +128,21 @@ class Recorder:
             by_client = {k: v for k, v in by_client.items() if v["examples"] >= LEAST_COUNT}
         has_coefficients = problem.network is None or problem.network.has_coefficients
         if problem.site_check and has_coefficients and not problem.transport.site.is_masked:
-            sites = check_sites(
-                problem.transport, problem.site_check, stored("x"), problem.plan.seed
-            )
+            clients, is_result = problem.transport, problem.network is None
+            with clients.charging(clients.traffic if is_result else clients.monitoring):
+                sites = check_sites(clients, problem.site_check, stored("x"), problem.plan.seed)
             files.write_tensors(self.folder.sites_file, sites)
         if summaries := self.evaluator.summaries(stored):
             files.write_tensors(self.folder.summaries_file, summaries)
         metrics |= prefixed("other_", problem.transport.traffic.counts())
-        metrics["total_rounds"] = sum(metrics[f"{k}rounds"] for k in ("", "warm_start_", "other_"))
+        metrics |= prefixed("monitoring_", problem.transport.monitoring.counts())
+        for count in ("rounds", "bytes_up", "bytes_down"):
+            parts = (metrics[f"{part}{count}"] for part in ("", "warm_start_", "other_"))
+            metrics[f"total_{count}"] = sum(parts)
         metrics["total_rounds"] += metrics.get("repeated_rounds", 0)
-        metrics |= diagnostics.diagnose(self.folder.draws)
+        metrics |= {"total_bytes": int(self.spent().bytes), "total_passes": self._passes()}
+        if not self.chain.sampler.is_optimiser:
+            metrics |= diagnostics.diagnose(self.folder.draws)
         files.write_json(self.folder.metrics_file, metrics)
         self.folder.update(
             status="finished"
@@ -126,18 +169,20 @@ class Recorder:
             "rounds_after_burn_in": self._rounds_after_burn_in,
             "potential": self._potential,
             "seconds": self.loop.seconds,
+            "scoring": [self._scored_at, self._unlogged],
         }
 
     def restore(self, tensors: Tensors, numbers: dict[str, Any]) -> None:
         self.history, self._potential = numbers["history"], numbers["potential"]
         self._rounds_after_burn_in = numbers["rounds_after_burn_in"]
         self.loop.seconds = numbers["seconds"]
+        self._scored_at, self._unlogged = numbers.get("scoring", (self.chain.iteration, {}))
+        if self._rounds_after_burn_in:
+            self._use_logit_scale()
         draws = itertools.islice(
             self.folder.draws.each(), self._rounds_after_burn_in // self._rounds_per_draw
         )
         self.evaluator.restore(tensors, numbers["evaluator"], draws)
-        if self._rounds_after_burn_in:
-            self._use_logit_scale()
 
     def _use_logit_scale(self) -> None:
         """Pass the sampler's logit scale to the evaluator and to the run's record.
@@ -163,11 +208,13 @@ class Recorder:
         training["iterations_per_second"] = speed
         if self._potential is not None:
             training["potential"] = self._potential
-        point = {"iteration": chain.iteration, "seconds": self.loop.seconds}
+        of_draws = self.evaluator.curves()
+        point = self._point(under("average/", of_draws) or self._unlogged)
+        self._unlogged = {}
         point |= prefixed("training/", training) | prefixed(
             "communication/", chain.traffic.counts()
         )
-        point |= self.evaluator.curves()
+        point |= of_draws
         if self._scored_draws != self.folder.draws.count:
             self._scored_draws, self._spread = (
                 self.folder.draws.count,

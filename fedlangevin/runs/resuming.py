@@ -42,12 +42,15 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     config, flat = copy.deepcopy(stored), flatten(stored)
     for key, value in asked.items():
         follows = (key == "chains" or key.startswith("run.")) and value is None
+        # A budget has already cut the run short of the iterations that were asked for.
+        follows |= key == "run.iterations" and has_budget(stored) and (value or 0) >= flat[key]
         # A model's argument counts also where the run left it out; other such keys do not apply.
         applies = (
             key in flat
             or key
             in ("prior.mean", "prior.coefficients", "model.weights", "data.weights", "transport")
-            or (key == "run.secure_aggregation" and value)
+            or (key in ("run.secure_aggregation", "run.rounds", "run.bytes") and value)
+            or (key == "run.availability" and value != 1)
             or (key == "sampler.participation" and value not in (1, None))
             or (key.startswith("model.") and "model._target_" in flat)
         )
@@ -63,6 +66,10 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
         section, _, name = key.rpartition(".")
         (config[section] if section else config)[name] = value
     return config
+
+
+def has_budget(config: dict[str, Any]) -> bool:
+    return any(config["run"].get(limit) for limit in ("rounds", "bytes"))
 
 
 def check_same_problem(record: dict[str, Any], facts: dict[str, Any]) -> None:

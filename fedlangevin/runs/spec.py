@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from fedlangevin.config import declarations
+from fedlangevin.config.budget import Attendance, Budget
 from fedlangevin.config.settings import (
     COUNT,
     DEVICE,
@@ -28,6 +29,8 @@ from fedlangevin.runs.warm_starts.methods import WarmStart
 from fedlangevin.samplers import LangevinSampler, Sampler
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.chain import Chain
+
+_NO_BUDGET, _EVERYONE = Budget(), Attendance()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +63,10 @@ class RunSpec(Settings):
     """The seconds for which a deployed server waits for a site."""
     largest_reply: float = 500
     """The size in MB beyond which a deployed server refuses a reply."""
+    budget: Budget = _NO_BUDGET
+    attendance: Attendance = _EVERYONE
+
+    added_later = ("budget", "attendance")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,6 +80,10 @@ class RunSpec(Settings):
             return isinstance(self.sampler, LangevinSampler) and self.sampler.whiten is True
         is_built_in = type(self.sampler).__module__.startswith("fedlangevin.")
         return is_built_in and self.sampler.step_size == "auto" and self.target.is_linear
+
+    @property
+    def has_budget(self) -> bool:
+        return self.budget != _NO_BUDGET
 
     def check_against(self, policy: SitePolicy, digest: str | None) -> None:
         """Refuse a job that the policy forbids, as far as that can be told without the data."""
@@ -112,11 +123,14 @@ class RunSpec(Settings):
         elif temperature not in (1, "auto"):
             target = f"samples a tempered posterior (T = {temperature:g})"
         variance = self.target.prior.variance
-        if variance is None:
+        if variance is None and not sampler.is_optimiser:
             target += ", under a prior that it chooses"
         elif plan.shapes and isinstance(variance, int | float):
             target += f", under a prior of variance {variance:g}"
-        length = f"{plan.length.iterations:,} iterations, {plan.length.burn_in:,} of them burn-in"
+        length = f"{plan.length.iterations:,} iterations"
+        if not sampler.is_optimiser:
+            length += f", {plan.length.burn_in:,} of them burn-in"
+        length += f", within {self.budget}" if self.has_budget else ""
         return f"{type(sampler).__name__} {target}: {plan.chains} chain(s) of {length}."
 
     def config(self) -> dict[str, Any]:
@@ -127,6 +141,8 @@ class RunSpec(Settings):
             "warm_start": {"name": self.warm_start.name, **values_of(self.warm_start)},
             **self.target.config(),
         }
+        sections["run"] |= values_of(self.budget) if self.has_budget else {}
+        sections["run"] |= values_of(self.attendance) if self.attendance != _EVERYONE else {}
         sections["run"] |= {"secure_aggregation": True} if self.secure_aggregation else {}
         sections |= {"policy": values_of(self.policy)} if self.policy else {}
         config: dict[str, Any] = {"seed": self.seed, "chains": self.chains, "device": self.device}

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.federation.transport import Traffic
 from fedlangevin.potentials.whitening import Whitening
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs import frozen_part, identity, resuming, selection
+from fedlangevin.runs.curves import point_of_curves
 from fedlangevin.runs.evaluation.traces import Trace
 from fedlangevin.runs.loop import RunCallbacks
 from fedlangevin.runs.new_inputs import encoding_from_json
@@ -30,6 +32,12 @@ class Starts:
     """The normalisation statistics. Like `x`, they have a row for each chain."""
     counts: dict[str, int]
     whitening: Whitening | None
+    curve: list[dict[str, float]]
+    """The run's curves from round 0 to the end of the warm start."""
+
+    @property
+    def cost(self) -> Cost:
+        return Traffic(**self.counts).cost
 
 
 def make(spec: RunSpec, problem: Problem, folder: RunFolder, stop: RunCallbacks) -> Starts:
@@ -49,7 +57,15 @@ def make(spec: RunSpec, problem: Problem, folder: RunFolder, stop: RunCallbacks)
         folder.update(chosen=chosen, cost_of_choice=transport.traffic.counts())
     problem.use(spec.with_choice(chosen, problem.plan)[1])
     transport.traffic = Traffic(**folder.record()["cost_of_choice"])
-    starts = [warm_start.start(chain, context) for chain in range(problem.plan.chains)]
+    curve = []
+    if hasattr(warm_start, "epochs"):  # Otherwise round 0 is the sampler's own start.
+        scores = problem.evaluator.test_scores(problem.initial(0)[None], problem.plan.statistics)
+        curve.append(point_of_curves(transport.traffic.cost, 0, scores))
+    starts = [
+        warm_start.start(chain, context._replace(draws_curve=chain == 0))
+        for chain in range(problem.plan.chains)
+    ]
+    curve += starts[0].curve
     device = problem.plan.statistics.device
     x = torch.stack([start.x.to(device) for start in starts])
     statistics = torch.stack([start.statistics.to(device) for start in starts])
@@ -63,15 +79,16 @@ def make(spec: RunSpec, problem: Problem, folder: RunFolder, stop: RunCallbacks)
         encoding = encoding_from_json(problem.facts["encoding"])
         tensors["responses"] = identity.responses(problem.network, encoding, x[0], statistics[0])
     if problem.model is not None and not (problem.plan.is_private or spec.secure_aggregation):
-        tensors["behaviour"] = behaviour(transport, x, statistics)
+        with transport.with_next_round():
+            tensors["behaviour"] = behaviour(transport, x, statistics)
     if spec.whitens:
         centre, root = laplace(transport, x[0])
         tensors |= {"whitening.centre": centre.to(x), "whitening.root": root.to(x)}
     Checkpoint(folder.start_file).save(
-        tensors, total.counts() | {"other": transport.traffic.counts()}
+        tensors, total.counts() | {"other": transport.traffic.counts(), "curve": curve}
     )
     shutil.rmtree(scratch, ignore_errors=True)
-    return Starts(x, statistics, total.counts(), _whitening(tensors, x))
+    return Starts(x, statistics, total.counts(), _whitening(tensors, x), curve)
 
 
 def load(spec: RunSpec, problem: Problem, folder: RunFolder) -> Starts | None:
@@ -103,7 +120,8 @@ def load(spec: RunSpec, problem: Problem, folder: RunFolder) -> Starts | None:
             for name in traced.keys() & last.keys():
                 resuming.check_same_losses(last[name][:, -1], traced[name])
     transport.traffic = Traffic(**counts.pop("other", {}))
-    return Starts(x, statistics, counts, _whitening(tensors, x))
+    curve = counts.pop("curve", [])
+    return Starts(x, statistics, counts, _whitening(tensors, x), curve)
 
 
 def _whitening(tensors: Tensors, like: Tensor) -> Whitening | None:

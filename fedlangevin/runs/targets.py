@@ -4,7 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
@@ -60,6 +60,9 @@ def use_prior(site: Site, prior: FlatPrior) -> None:
 @dataclass(frozen=True, kw_only=True)
 class Target(Record, ABC):
     """What a run samples: a description from which every site builds its own potential."""
+
+    takes_budget: ClassVar[bool] = True
+    """Whether all that its runs exchange is the sampler's and the warm start's to plan."""
 
     prior: GaussianPrior = field(default_factory=GaussianPrior)
     paper_step: Callable[[Transport], float] | None = None

@@ -1,5 +1,9 @@
 """One file for each algorithm. `step_size` is always h, the step of the averaged chain on U."""
 
+from fedlangevin.samplers.baselines.fedavg import FedAvg
+from fedlangevin.samplers.baselines.fedprox import FedProx
+from fedlangevin.samplers.baselines.local import LocalOnly
+from fedlangevin.samplers.baselines.scaffold import Scaffold
 from fedlangevin.samplers.dglmc import DGLMC
 from fedlangevin.samplers.exact import Exact
 from fedlangevin.samplers.fald import FALD
@@ -31,12 +35,16 @@ __all__ = [
     "SGHMC",
     "SGLD",
     "Exact",
+    "FedAvg",
+    "FedProx",
     "FedSGHMC",
     "FederatedSampler",
     "KroneckerSGHMC",
     "LangevinSampler",
+    "LocalOnly",
     "PrivateFALD",
     "QLSDPlusPlus",
     "Sampler",
+    "Scaffold",
     "VRFALDStar",
 ]

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
+from fedlangevin.errors import InputError
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.randomness import derive, generator
@@ -68,6 +70,12 @@ class Exact(FederatedSampler[ExactState]):
 
     def usual_iterations(self, dimension: int) -> int:
         return 3000
+
+    def cost(self) -> Cost:
+        raise InputError(
+            "The exact sampler takes the rounds that its proposals need, usually 10 to 25. Leave "
+            "out run.rounds and run.bytes, or name another sampler."
+        )
 
     def server_start(self, x: Tensor) -> ExactState:
         return ExactState(statistics=self.plan.statistics, x=x)

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import PROBABILITY, SHARE, one_of, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
@@ -14,7 +14,12 @@ from fedlangevin.optim import Langevin
 from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.potentials.expressions import Gradient, Noise, g_hat
 from fedlangevin.samplers.runtime.base import LangevinSampler, MiniBatched
-from fedlangevin.samplers.runtime.federated import FederatedSampler, LocalChains, ServerState
+from fedlangevin.samplers.runtime.federated import (
+    FederatedSampler,
+    LocalChains,
+    ServerState,
+    only_from,
+)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -110,14 +115,15 @@ class FALD(FederatedSampler[ServerState], MiniBatched, LangevinSampler):
     def client_position_among(
         self, state: LocalChains, potential: Potential, chosen: list[int]
     ) -> Tensor:
-        is_chosen = torch.tensor([client in chosen for client in potential.local])
-        return state.x.where(is_chosen.to(state.x.device)[:, None], 0)
+        return only_from(chosen, state.x, potential.local)
 
     def taking_part(self, k: int) -> list[int] | None:
         """Return the clients that work between the rounds around iteration k; None for everyone."""
-        if self.participants == self.plan.clients:
+        if self.participants == self.plan.clients and self.plan.availability == 1:
             return None
         began = 1 + next(filter(self.is_round, range(k - 1, -1, -1)), -1)
+        if self.plan.availability < 1:
+            return self.plan.present(began)
         order = self.shared("participation").uniform(began, self.plan.clients)[0].argsort()
         return sorted(order[: self.participants].tolist())
 
@@ -135,7 +141,16 @@ class FALD(FederatedSampler[ServerState], MiniBatched, LangevinSampler):
 
     @property
     def needs_two_sides(self) -> bool:
-        return self.is_private or self.participants < self.plan.clients
+        return self.is_private or self.taking_part(0) is not None
+
+    @property
+    def tolerates_absence(self) -> bool:
+        """True if all noise is shared. A client's own must be scaled to the number who answer."""
+        return self.tau == 1 and self.participants == self.plan.clients
+
+    def cost(self) -> Cost:
+        rounds = self.round_count()
+        return Cost(rounds) + self.plan.vectors(2 * rounds * self.participants / self.plan.clients)
 
     def unmaskable(self) -> str | None:
         return None if self.participation == 1 else "A participation below 1"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import BITS, PROBABILITY, one_of, setting
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, task
@@ -75,6 +76,11 @@ class FedSGHMC(MomentumSampler):
     def message_bits(self) -> int:
         is_plain = self.bits == "auto" and not self.tunes_itself
         return 32 if is_plain else bits_for(self.bits, self.plan.dimension)
+
+    def cost(self) -> Cost:
+        bits = self.message_bits
+        each = Cost(1) + self.plan.vectors(1, bits) + self.plan.vectors(1, max(bits, 8))
+        return self.round_count() * each + self.tuner.cost()
 
     def unmaskable(self) -> str | None:
         return "FedSGHMC's own tuning" if self.tunes_itself else None

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import NOT_NEGATIVE, setting, whole_from
 from fedlangevin.federation.messages import OneClient
 from fedlangevin.federation.tasks import SUM, task
@@ -125,6 +126,10 @@ class FSGLD(Periodic, MiniBatched, LangevinSampler):
 
     def unmaskable(self) -> str | None:
         return "FSGLD"
+
+    def cost(self) -> Cost:
+        hand_over = Cost(1) + self.plan.vectors(2 / self.plan.clients)
+        return self.round_count() * hand_over + bool(self.alpha) * (Cost(1) + self.plan.vectors(4))
 
     def passes(self) -> float:
         fits = (

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import AUTO, COUNT, POSITIVE, TEMPERATURE, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
@@ -89,8 +90,7 @@ class HMC(FederatedSampler[HMCServerState]):
         g: Tensor,
         gradient: Callable[..., Tensor],
     ) -> tuple[Tensor, Tensor, Tensor]:
-        jitter = self.shared("length").uniform(k).item()
-        for _ in range(1 + int(jitter * (2 * self.leapfrog_steps - 1))):
+        for _ in range(self.leapfrog_count(k)):
             p = p - epsilon / 2 * g
             x = x + epsilon * p
             g = gradient(x)
@@ -109,6 +109,15 @@ class HMC(FederatedSampler[HMCServerState]):
             state.epsilon *= ((probability - _TARGET_ACCEPTANCE) / (1 + k) ** 0.5).exp()
         else:
             state.accepted += probability.mean()
+
+    def leapfrog_count(self, k: int) -> int:
+        jitter = self.shared("length").uniform(k).item()
+        return 1 + int(jitter * (2 * self.leapfrog_steps - 1))
+
+    def cost(self) -> Cost:
+        gradients = 1 + sum(map(self.leapfrog_count, range(self.length.iterations)))
+        value = Cost(1, 8 * self.plan.clients * self.chains)
+        return gradients * (Cost(1) + self.plan.vectors(2)) + (1 + self.length.iterations) * value
 
     def passes(self) -> float:
         return self.leapfrog_steps * super().passes()

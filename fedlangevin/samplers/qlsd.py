@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import COUNT, setting
 from fedlangevin.federation.messages import Quantised
 from fedlangevin.federation.tasks import SUM, task
@@ -38,6 +39,10 @@ class QLSD(CentralLangevin, MiniBatched):
     def server_update(self, state: CentralChain, clients: Transport, steps: range) -> Tensor:
         k = steps[-1]
         return self.server_step(state, k, clients.sum(self.client_update, state.x, k))
+
+    def cost(self) -> Cost:
+        down, up = self.plan.vectors(1), self.plan.vectors(1, (2 * self.levels).bit_length())
+        return self.length.iterations * (Cost(1) + down + up)
 
     def quantised(self, v: Tensor, k: int) -> Quantised:
         """Return Q_s(v) = ‖v‖/s · (s·v/‖v‖ rounded up or down at random, without bias)."""

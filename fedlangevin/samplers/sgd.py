@@ -24,6 +24,23 @@ def one_cycle(k: int, steps: int) -> float:
     return last + (1 - last) * (1 + math.cos(math.pi * min(1, (k - top) / (steps - 1 - top)))) / 2
 
 
+def sgd_move(
+    x: Tensor,
+    velocity: Tensor,
+    rate: float,
+    momentum: float,
+    offset: Tensor | None,
+    longest: Tensor | float | None,
+) -> Move:
+    """Return a step of torch's SGD, whose velocity is a sum of gradients.
+
+    Each gradient first gets the `offset`, and is then clipped to the norm `longest`.
+    """
+    move = Move(x, -1, velocity=velocity, momentum=momentum, stride=-rate)
+    move.offset, move.longest = offset, longest
+    return move
+
+
 @dataclass(kw_only=True)
 class SGDState(LocalChains):
     shared_statistics: Tensor
@@ -65,9 +82,8 @@ class SGD(FederatedSampler[ServerState], MiniBatched):
             if (velocity := optimizer.state[state.x].get("momentum_buffer")) is None:
                 self._first_step(state, training, k, offset)
                 continue
-            # As in torch's SGD, the velocity is a sum of gradients.
-            move = Move(state.x, -1, velocity=velocity, momentum=self.momentum, offset=offset)
-            move.stride, move.longest = -optimizer.param_groups[0]["lr"], state.longest
+            rate = optimizer.param_groups[0]["lr"]
+            move = sgd_move(state.x, velocity, rate, self.momentum, offset, state.longest)
             state.loss = training.descend(move, state.batches(k))
 
     def _first_step(
@@ -90,7 +106,7 @@ class SGD(FederatedSampler[ServerState], MiniBatched):
         clients.tell(self.client_update, steps)
         if not self.is_round(steps[-1]):
             return None
-        x = self.server_average(state, clients)
+        x = self.server_average(state, clients, steps[-1])
         if steps.stop == self.length.iterations:
             state.statistics = estimate_statistics(clients, x, state.statistics, self.seed)
         return x
@@ -98,7 +114,7 @@ class SGD(FederatedSampler[ServerState], MiniBatched):
     def training(self, state: SGDState, potential: Potential) -> Potential:
         return potential.for_training()
 
-    def server_average(self, state: ServerState, clients: Transport) -> Tensor:
+    def server_average(self, state: ServerState, clients: Transport, k: int) -> Tensor:
         return clients.mean(self.client_position)
 
     def is_round(self, iteration: int) -> bool:

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import AUTO, PROBABILITY, setting
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
@@ -89,6 +90,16 @@ class VRFALDStar(FALD):
 
     def needs_server(self, iteration: int) -> bool:
         return self.refreshes(iteration) or self.is_round(iteration)
+
+    @property
+    def tolerates_absence(self) -> bool:
+        """False, since C is the mean of every client's gradient."""
+        return False
+
+    def cost(self) -> Cost:
+        """FALD's, and a round for the first C, and at each refresh one for Y and one for C."""
+        more = 1 + 2 * sum(map(self.refreshes, range(self.length.iterations)))
+        return super().cost() + Cost(more) + self.plan.vectors(2 * more)
 
     def passes(self) -> float:
         return 2 * super().passes() + 1 + self.length.iterations * self.refresh_probability

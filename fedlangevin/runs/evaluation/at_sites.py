@@ -16,7 +16,7 @@ from fedlangevin.federation.tasks import FACTS, SUM, Site, as_kind, task
 from fedlangevin.metrics import BINS, reliability
 from fedlangevin.networks.average import ModelAverage
 from fedlangevin.networks.network import Network
-from fedlangevin.records import Tensors, prefixed
+from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs.evaluation.by_client import ClientScores
 from fedlangevin.runs.evaluation.predictions import CURVES, PREFIXES, PredictionEvaluator
 
@@ -39,6 +39,10 @@ class SiteEvaluator(PredictionEvaluator):
         at_sites = self._named(PREFIXES, 1.0, x, statistics)
         return super().baseline(prefix, x, statistics) | prefixed(prefix, at_sites)
 
+    def test_scores(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
+        at_sites = self._named(CURVES, 1.0, x, statistics)
+        return super().test_scores(x, statistics) | under(CURVES["test"], at_sites)
+
     def add(self, x: Tensor, statistics: Tensor, potential: Tensor | None) -> Tensors:
         self._note(None if self.trace.is_held else x, statistics)
         return super().add(x, statistics, potential)
@@ -56,7 +60,8 @@ class SiteEvaluator(PredictionEvaluator):
     def by_client(self) -> ClientScores:
         if self._clients.site.is_masked or not self._has_draws or "test" not in self._splits:
             return {}
-        answers = self._clients.collect(scores_by_client, self.logit_scale)
+        with self._clients.charging(self._clients.monitoring):
+            answers = self._clients.collect(scores_by_client, self.logit_scale)
         return {name: scores for answer in answers for name, scores in answer.items()}
 
     def reliability(self) -> dict[str, list[float]] | None:
@@ -70,13 +75,15 @@ class SiteEvaluator(PredictionEvaluator):
             self._note(x, statistics)
 
     def _note(self, x: Tensor | None, statistics: Tensor) -> None:
-        self._clients.tell(note_draw, x, statistics)
+        with self._clients.charging(self._clients.monitoring):
+            self._clients.tell(note_draw, x, statistics)
         self._has_draws = True
 
     def _named(self, prefixes: dict[str, str], scale: float, *points: Tensor) -> dict[str, float]:
         """Turn the sites' sums into scores, each named with its split's prefix."""
         found: dict[str, float] = {}
-        sums = self._clients.sum(score_sums, scale, *points)[0, 0].cpu()
+        with self._clients.charging(self._clients.monitoring):
+            sums = self._clients.sum(score_sums, scale, *points)[0, 0].cpu()
         for split, withholding, row in zip(self._splits, sums[:, 0], sums[:, 1:], strict=True):
             if round(float(withholding)) and split not in self._warned:
                 self._warned.add(split)

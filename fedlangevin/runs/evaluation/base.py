@@ -18,6 +18,10 @@ class Evaluator(ABC):
         """Return the metrics of trained points as one ensemble, named with `prefix`."""
         return {}
 
+    def test_scores(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
+        """Return the test scores of these points as one ensemble, for the curves before a draw."""
+        return {}
+
     def use_logit_scale(self, scale: float) -> None:  # noqa: B027
         """From now on, multiply the logits of a classifier's model average by this."""
 

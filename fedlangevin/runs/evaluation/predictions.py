@@ -96,6 +96,12 @@ class PredictionEvaluator(Evaluator):
             scores |= prefixed(f"scaled_{prefix}", calibrated | {"temperature": float(each.mean())})
         return scores
 
+    def test_scores(self, x: Tensor, statistics: Tensor) -> dict[str, float]:
+        if (average := self._new_averages().get("test")) is None:
+            return {}
+        average.add(x, statistics)
+        return self._scores("test", average)
+
     def add(self, x: Tensor, statistics: Tensor, potential: Tensor | None) -> Tensors:
         likelihood = self.network.likelihood
         for name, average in self._averages.items():

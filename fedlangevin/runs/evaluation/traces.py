@@ -34,7 +34,8 @@ class Trace:
         They are U and, for a network, the mean log-likelihood and that of a few examples or groups.
         """
         sent = None if self.is_held else x
-        losses = self.clients.sum(training_losses, sent, statistics, self.seed)[:, 0]
+        with self.clients.charging(self.clients.monitoring):
+            losses = self.clients.sum(training_losses, sent, statistics, self.seed)[:, 0]
         traces = {"potential": losses[:, 0]}
         if losses.shape[1] > 2:
             traces |= {"mean_log_likelihood": -losses[:, 1], "log_likelihood": -losses[:, 2:]}

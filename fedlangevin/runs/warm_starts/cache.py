@@ -38,6 +38,8 @@ def key(recipe: object, problem: Problem, initial: Tensor, seed: int) -> int:
         facts["fingerprints"]["train"],
         *map(facts.get, ("engine", "precision", "likelihood", "encoding", "augment")),
     ]
+    if problem.plan.availability < 1:
+        parts.append(problem.plan.availability)
     if problem.network is not None:
         parts += _of_network(problem.network, problem, initial)
     return derive(*parts)

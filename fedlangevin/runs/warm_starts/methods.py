@@ -2,7 +2,7 @@
 
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, NamedTuple
@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import (
     NULL,
     PATH,
@@ -90,6 +91,8 @@ class Context(NamedTuple):
     problem: Problem
     scratch: Path
     stop: RunCallbacks
+    draws_curve: bool = False
+    """Whether to score the weights on the test data as they train."""
 
 
 class Start(NamedTuple):
@@ -98,6 +101,8 @@ class Start(NamedTuple):
     x: Tensor
     statistics: Tensor
     traffic: Traffic
+    curve: Sequence[dict[str, float]] = ()
+    """Points of the run's curves from along the way, if the context asked for them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +113,10 @@ class WarmStart(Settings, ABC):
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this cannot start, before the run has a folder."""
+
+    def within(self, allowance: Cost, problem: Problem) -> tuple["WarmStart", Cost]:
+        """Return a form of this warm start that fits the allowance, and about what it exchanges."""
+        return self, Cost()
 
     def untrained(self, problem: Problem) -> Tensor:
         """Return the first chain's weights before any training."""
@@ -126,10 +135,13 @@ class NoWarmStart(WarmStart):
     def start(self, chain: int, context: Context) -> Start:
         problem, traffic = context.problem, Traffic()
         x, statistics = problem.initial(chain), problem.plan.statistics
-        if problem.model is not None and not problem.model.has_statistics():
+        is_needed = problem.model is not None and not problem.model.has_statistics()
+        if is_needed and not problem.plan.measures_statistics:
             with problem.transport.charging(traffic):
                 arguments = x[None, None], statistics, problem.plan.seed
                 statistics = estimate_statistics(problem.transport, *arguments)
+        if chain:  # All chains could have shared their rounds.
+            traffic.rounds = 0
         return Start(x, statistics[0], traffic)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import (
     AUTO,
     BELOW_ONE,
@@ -26,6 +27,7 @@ from fedlangevin.errors import DivergenceError, InputError
 from fedlangevin.federation.transport import Traffic
 from fedlangevin.potentials.base import batch_share
 from fedlangevin.randomness import derive
+from fedlangevin.runs.curves import point_of_curves
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.storage.files import Checkpoint
 from fedlangevin.runs.targets import Problem
@@ -53,6 +55,15 @@ _MOST_AUTO_RATE = 0.05
 _AUTO_CLIP = 5.0
 _BACK_OFFS = (1, 1 / 4, 1 / 16, 1 / 256)
 """What an automatic rate is multiplied by, one try after another."""
+_MOST_CUTS, _CURVE_POINTS = 150, 8
+
+
+def _curve_key(problem: Problem) -> str:
+    return f"{derive(problem.facts['fingerprints'], problem.plan.chains):016x}"
+
+
+def _length_of(steps: int) -> Length:
+    return Length(steps, steps - 1, steps, steps, checkpoint_every=max(100, steps // 20))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +87,25 @@ class TrainedWarmStart(WarmStart):
     @abstractmethod
     def peak_step(self, chain: Chain, x: Tensor) -> float: ...
 
+    def cheaper(self) -> "TrainedWarmStart":
+        """Return a form of this warm start that exchanges a little less."""
+        return dataclasses.replace(self, epochs=0.9 * self.epochs)
+
+    def within(self, allowance: Cost, problem: Problem) -> tuple[WarmStart, Cost]:
+        plan, fitted = problem.plan, self
+        # The start goes to the clients, and an automatic rate asks for the curvature there.
+        searching = Cost(plan.chains * (self.learning_rate == "auto")) + plan.vectors(2.01)
+        for _ in range(_MOST_CUTS):
+            optimiser = fitted.optimiser(problem)
+            optimiser.bind(dataclasses.replace(plan, length=_length_of(fitted.steps(plan))))
+            if self.pools_data or allowance.covers(cost := searching + optimiser.cost()):
+                return fitted, Cost() if self.pools_data else cost
+            fitted = fitted.cheaper()
+        raise InputError(
+            f"Half of the budget is too little for warm_start={self.name}. Raise the budget, or "
+            "use warm_start=none."
+        )
+
     def start(self, chain: int, context: Context) -> Start:
         problem = context.problem
         initial = problem.initial(chain)[None, None]
@@ -84,14 +114,14 @@ class TrainedWarmStart(WarmStart):
         recipe = dataclasses.replace(self, epochs=float(self.epochs), cache=None)
         path = folder / f"{key(recipe, problem, initial, seed):016x}.safetensors"
         with turn_to_train(path, context.stop):
-            for caution in _BACK_OFFS:
+            for step_backoff in _BACK_OFFS:
                 try:
                     tensors, numbers = self._train(
-                        initial, seed, caution, Checkpoint(path), context
+                        initial, seed, step_backoff, Checkpoint(path), context
                     )
                     break
                 except DivergenceError:
-                    if self.learning_rate != "auto" or caution == _BACK_OFFS[-1]:
+                    if self.learning_rate != "auto" or step_backoff == _BACK_OFFS[-1]:
                         raise
                     log.info("The warm start diverged, and begins again more slowly.")
                     Checkpoint(path).forget()
@@ -100,10 +130,17 @@ class TrainedWarmStart(WarmStart):
         if chain:  # All chains could have shared their rounds, as they do while sampling.
             traffic.rounds = 0
         x = next(tensors[name] for name in ("centre", "last_point", "x") if name in tensors)
-        return Start(x[0, 0], tensors["statistics"][0], traffic)
+        # A cached curve may be of other test data, or of another number of chains.
+        curve = numbers.get("curves", {}).get(_curve_key(problem), ())
+        return Start(x[0, 0], tensors["statistics"][0], traffic, curve)
 
     def _train(
-        self, initial: Tensor, seed: int, caution: float, checkpoint: Checkpoint, context: Context
+        self,
+        initial: Tensor,
+        seed: int,
+        step_backoff: float,
+        checkpoint: Checkpoint,
+        context: Context,
     ) -> Saved:
         """Train one chain, continuing from its checkpoint if any, and return its last state."""
         plan, transport = context.problem.plan, context.problem.transport
@@ -112,8 +149,8 @@ class TrainedWarmStart(WarmStart):
         if saved is not None and saved[1]["iteration"] == steps:
             log.info("The warm start was already trained.")
             return saved
-        length = Length(steps, steps - 1, steps, steps, checkpoint_every=max(100, steps // 20))
-        plan = dataclasses.replace(plan, seed=seed, chains=1, length=length)
+        chains, plan = plan.chains, dataclasses.replace(plan, seed=seed, chains=1)
+        plan = dataclasses.replace(plan, length=_length_of(steps))
         chain, search = Chain(optimiser, transport, plan), Traffic()
         if saved is not None:
             with transport.charging(Traffic()):
@@ -121,18 +158,26 @@ class TrainedWarmStart(WarmStart):
             search = Traffic(**saved[1].get("search", {}))
         else:
             with transport.charging(search):
-                chain.start(initial, caution * self.peak_step(chain, initial))
+                chain.start(initial, step_backoff * self.peak_step(chain, initial))
             chain.prepare()
 
         def state() -> Saved:
             tensors, numbers = chain.save()
-            return tensors | last, numbers | {"search": search.counts()}
+            return tensors | last, numbers | {"search": search.counts(), "curves": curves}
 
         loop = Loop(chain, context.stop, "warm start", "warm_start.learning_rate")
         last: dict[str, Tensor] = {}
+        curves = {} if saved is None else saved[1].get("curves", {})
+        curve = curves.setdefault(_curve_key(context.problem), [])
         for point in loop.rounds(lambda: checkpoint.save(*state())):
             if point is not None and chain.iteration == steps:
                 last["last_point"] = point
+            done = chain.iteration / steps
+            if context.draws_curve and point is not None and done * _CURVE_POINTS >= len(curve) + 1:
+                own = chain.traffic.cost
+                spent = transport.traffic.cost + Cost(own.rounds, chains * own.bytes)
+                scores = context.problem.evaluator.test_scores(point[:, 0], chain.statistics)
+                curve.append(point_of_curves(spent, chains * self.epochs * done, scores))
         checkpoint.forget_previous()
         return state()
 
@@ -218,9 +263,16 @@ class FederatedWarmStart(PooledWarmStart):
     name = "federated"
     pools_data = False
 
+    def cheaper(self) -> "FederatedWarmStart":
+        """Keep the passes, and take more steps between rounds."""
+        return dataclasses.replace(self, local_steps=self.local_steps + 1 + self.local_steps // 10)
+
     def optimiser(self, problem: Problem) -> SGD:
         given = self._of_sgd(problem) | {"local_steps": self.local_steps}
         is_plain = self.learning_rate != "auto" and not problem.plan.statistics.numel()
+        # The quantised form's offsets sum to zero only if every client answers.
+        if problem.plan.availability < 1:
+            return LocalSGD(**given)
         if is_plain and self.bits == "auto" and not self.server_momentum:
             return LocalSGD(**given)
         bits = bits_for(self.bits, problem.facts["dimension"])

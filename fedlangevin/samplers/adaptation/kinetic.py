@@ -22,7 +22,8 @@ def measure(state: MomentumServerState, clients: Transport, plan: Plan, k: int) 
     """Measure the kinetic temperatures if that is due: about once a draw, after burn-in."""
     if k - plan.length.burn_in < state.kinetic_count * max(plan.length.thinning, 10):
         return
-    means = clients.mean(sketch_velocity, k)[:, 0]
+    with clients.charging(clients.monitoring):
+        means = clients.mean(sketch_velocity, k)[:, 0]
     sizes = list(plan.layers.values())
     buckets = means[:, :-1].square().mean(0).split([min(size, _BUCKETS) for size in sizes])
     state.kinetic_sum = state.kinetic_sum + torch.stack(

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.runtime.differences import AnchoredChains, Centre
-from fedlangevin.samplers.runtime.federated import ServerState
+from fedlangevin.samplers.runtime.federated import ServerState, only_from
 from fedlangevin.samplers.runtime.normalisation import estimate_statistics, follow_statistics
 from fedlangevin.samplers.sgd import SGD, SGDState
 
@@ -39,8 +40,10 @@ class LocalSGD(SGD):
         state.shared_statistics = statistics
 
     @task(SUM, "The weights and their momentum", when="Each round of plain local SGD")
-    def client_phase(self, state: SGDState, potential: Potential) -> Tensor:
-        return torch.cat(self._phase(state), 2)
+    def client_phase(
+        self, state: SGDState, potential: Potential, present: list[int] | None
+    ) -> Tensor:
+        return only_from(present, torch.cat(self._phase(state), 2), potential.local)
 
     @task()
     def client_set_phase(self, state: SGDState, potential: Potential, phase: Tensor) -> None:
@@ -61,13 +64,27 @@ class LocalSGD(SGD):
             clients.tell(self.client_share, state.statistics)
         return x
 
-    def server_average(self, state: ServerState, clients: Transport) -> Tensor:
-        phase = clients.mean(self.client_phase)
+    def server_average(self, state: ServerState, clients: Transport, k: int) -> Tensor:
+        with clients.only(present := self.plan.present(k)):
+            phase = clients.sum(self.client_phase, present)
+        phase /= self.plan.clients if present is None else len(present)
         clients.tell(self.client_set_phase, phase)
         return phase.chunk(2 if self.momentum else 1, 2)[0]
 
     def is_round(self, iteration: int) -> bool:
         return (iteration + 1) % self.local_steps == 0 or super().is_round(iteration)
+
+    def cost(self) -> Cost:
+        each = Cost(1) + self._sent_each_round()
+        if not self.plan.statistics.numel():
+            return self.round_count() * each
+        # The statistics take a round for each layer at both ends, and one after each average.
+        measuring = Cost(1) + self.plan.vectors(1) + self.plan.statistics_sent(7)
+        layers = sum(len(shape) == 1 for shape in self.plan.shapes.values()) // 2
+        return self.round_count() * (each + measuring) + 2 * layers * measuring
+
+    def _sent_each_round(self) -> Cost:
+        return self.plan.vectors(4 if self.momentum else 2)
 
     def _phase(self, state: SGDState) -> list[Tensor]:
         """Return the clients' points and, with momentum, their velocities."""
@@ -127,12 +144,15 @@ class QuantisedLocalSGD(LocalSGD):
         if self.momentum:
             state.optimizer.state[state.x]["momentum_buffer"].add_(part, alpha=1 / reach)
 
+    def _sent_each_round(self) -> Cost:
+        return self.plan.vectors(1, self.bits) + self.plan.vectors(1, max(self.bits, 8))
+
     def server_start(self, x: Tensor) -> QuantisedSGDServerState:
         return QuantisedSGDServerState(
             statistics=self.plan.statistics, centre=x, announced=x, server_lead=torch.zeros_like(x)
         )
 
-    def server_average(self, state: ServerState, clients: Transport) -> Tensor:
+    def server_average(self, state: ServerState, clients: Transport, k: int) -> Tensor:
         assert isinstance(state, QuantisedSGDServerState)
         state.centre = state.centre + clients.mean(self.client_move)
         clients.tell(self.client_follow, mean := state.announce(self.bits))

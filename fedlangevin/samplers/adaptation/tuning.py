@@ -19,6 +19,7 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.errors import InputError
 from fedlangevin.federation.tasks import EACH, SUM, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
@@ -73,6 +74,13 @@ class MomentumTuner:
             )
         if self.tunes_step:
             self._tune_step(state, clients)
+
+    def cost(self) -> Cost:
+        """Return the most that the tuning exchanges."""
+        windows = min(_WINDOWS, self.plan.length.burn_in // self._window())
+        new_p = self.learns_p * sum(window <= windows for window in _NEW_P_AFTER)
+        probe = Cost(1, 64 * self.plan.clients * self.plan.chains)
+        return new_p * (Cost(1) + self.plan.vectors(2)) + self.tunes_step * (windows + 1) * probe
 
     def _window(self) -> int:
         return max(_SHORTEST_WINDOW, self.plan.length.burn_in // (_WINDOWS + 1))

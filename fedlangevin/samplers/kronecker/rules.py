@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.optim.kronecker_metric import matrix_shape
 from fedlangevin.samplers.runtime.base import Plan
@@ -110,6 +111,21 @@ def usual_share(sizes: Sequence[int], dimension: int) -> float:
 
 def _least_rounds(dimension: int) -> int:
     return _ROUNDS_OF_A_SMALL_MODEL if dimension < SMALL_MODEL else _LEAST_ROUNDS
+
+
+def cost_of_preparing(plan: Plan) -> Cost:
+    """Return the most that is exchanged before the first round.
+
+    The sizes of the inputs and of a regression's targets take a round each, and a virtual batch
+    two. Standardising the inputs of a dense network renews its statistics, layer by layer.
+    """
+    shapes = list(plan.shapes.values())
+    is_convolutional = any(len(shape) > 2 for shape in shapes)
+    rounds = (not plan.has_labels) + (not is_convolutional)
+    if plan.statistics.numel():
+        rounds += 2 if is_convolutional else sum(len(shape) == 1 for shape in shapes) // 2
+    # In float64, three moments of each input: never more numbers than the model has.
+    return Cost(rounds) + plan.vectors((6 if rounds else 0) / plan.chains + rounds)
 
 
 def decay_time(share: float) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import (
     AUTO,
     BELOW_ONE,
@@ -94,10 +95,8 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         self.clients_per_round = asked = min(self.clients_per_round, plan.clients)
         if self.batch_size == "auto":
             self.batch_size = rules.batch_size(plan.sizes, plan.dimension, asked)
-        self.inclusion_probabilities, self.asks_all = (
-            rules.inclusion_probabilities(plan.sizes, asked),
-            asked == plan.clients,
-        )
+        self.inclusion_probabilities = rules.inclusion_probabilities(plan.sizes, asked)
+        self.asks_all = asked == plan.clients and plan.availability == 1
         self.round_share = rules.round_share(plan.sizes, self.batch_size, asked)
         # A client that is seldom asked keeps no remainder of its rounding, so it rounds finely.
         self.message_bits = max(bits_for(self.bits, plan.dimension), 0 if self.asks_all else 8)
@@ -138,9 +137,9 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         elif own := [client for client in asked if client in potential.local]:
             places = torch.tensor(own).to(potential.device) - potential.local.start
             gradient = potential.gradient_of_some(x, batches, k, places)
-            gradient /= gradient.new_tensor(self.inclusion_probabilities[own])[
-                :, None
-            ]  # So the sum has no bias.
+            # Dividing by each client's chance of answering leaves the sum without bias.
+            chances = self.inclusion_probabilities[own] * self.plan.chance_of_presence
+            gradient /= gradient.new_tensor(chances)[:, None]
         else:
             gradient = torch.zeros_like(x)
         if state.point_units is not None:
@@ -157,11 +156,7 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         k, optimizer, burn_in = steps[-1], state.optimizer, self.length.burn_in
         optimizer.param_groups[0].update(self.schedule(state, k))
         optimizer.noise = lambda x: self.shared("noise").normal_like(k, x)
-        asked = (
-            None
-            if self.asks_all
-            else rules.chosen(self.inclusion_probabilities, generator(self.seed, f"round {k}"))
-        )
+        asked = self.asked_at(k)
         statistics = state.present_statistics(clients)
         with clients.only(asked):
             gradient = clients.sum(self.client_gradient, k, asked, statistics)
@@ -185,6 +180,14 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
             state.kinetic_sum = state.kinetic_sum + optimizer.kinetic_temperatures(state.centre)
             state.kinetic_count += 1
         return state.weights(state.draw)
+
+    def asked_at(self, k: int) -> list[int] | None:
+        """Return the clients that are chosen for this round and answer it, or None for all."""
+        if self.asks_all:
+            return None
+        chosen = rules.chosen(self.inclusion_probabilities, generator(self.seed, f"round {k}"))
+        present = self.plan.present(k)
+        return chosen if present is None else sorted({*chosen} & {*present})
 
     @task()
     def client_follow(
@@ -301,6 +304,9 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
                 start = units.weights(x)
                 state.statistics = estimate_statistics(clients, start, state.statistics, self.seed)
 
+    def check(self) -> None:
+        self.plan.check_logit_scale(self.logit_scale)
+
     def stable_step_size(self, x: Tensor) -> float:
         return rules.RATE
 
@@ -312,6 +318,16 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         thinning = asked.thinning or max(1, iterations // (200 if dimension < SMALL_MODEL else 60))
         burn_in = rules.burn_in(iterations, dimension) if asked.burn_in is None else asked.burn_in
         return replace(asked, iterations=iterations, burn_in=burn_in, thinning=thinning)
+
+    @property
+    def tolerates_absence(self) -> bool:
+        return True
+
+    def cost(self) -> Cost:
+        plan, share = self.plan, self.clients_per_round / self.plan.clients
+        up = plan.vectors(share, self.message_bits) + plan.statistics_sent(share)
+        each = Cost(1) + up + plan.vectors(1, max(self.message_bits, 8))
+        return self.length.iterations * each + self.tuner.cost() + rules.cost_of_preparing(plan)
 
     def passes(self) -> float:
         return self.length.iterations * self.round_share

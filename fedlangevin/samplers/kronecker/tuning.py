@@ -13,13 +13,13 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
+from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import Record
-from fedlangevin.errors import InputError
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import validation
-from fedlangevin.networks.validation import SCALES
+from fedlangevin.networks.validation import SCALES, UNSCALED, best_scale
 from fedlangevin.samplers.kronecker.rules import decay_stride, first_decay
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import compressed
@@ -40,9 +40,6 @@ _LEAST_GAIN = 0.02
 """The least gain that counts, in nats an example. A weaker prior leads by so much early on."""
 _CHAINS_SPREAD = 0.05
 """The share by which the losses of a classifier's chains differ at the same settings."""
-_SCALE_SPREAD = 0.3
-"""The prior's spread for the scale's logarithm, which decides if few examples are held out."""
-_UNSCALED = len(SCALES) // 2
 
 
 @dataclass(kw_only=True)
@@ -99,8 +96,6 @@ class Tuner:
             "temperature": self.may_run_cold,
             "logit_scale": self.may_run_cold and plan.classifies,
         }
-        if self.given.get("logit_scale", 1) != 1 and not plan.classifies:
-            raise InputError("sampler.logit_scale needs one class for each example: leave it out.")
         first = usual | self.given
         return Tuning(
             decay=first["decay"],
@@ -117,10 +112,21 @@ class Tuner:
         is_useful = self.first().open_settings and self.plan.length.burn_in >= SHORTEST_BURN_IN
         return count if is_useful and count >= validation.LEAST_HELD_OUT else 0
 
+    def cost(self) -> Cost:
+        """Return the most that the tuning exchanges."""
+        if not self.held_out_count:
+            return Cost()
+        plan, bits = self.plan, max(self.bits, 8)
+        points = plan.vectors(POINTS_A_WINDOW, bits) + plan.statistics_sent(POINTS_A_WINDOW + 1)
+        sums = Cost(0, 2 * SCALES.nbytes * plan.clients * plan.chains)
+        trials = len(_WINDOWS) - 1 if plan.chains > 1 else 0
+        return trials * Cost(1) + (trials + 1) * (points + sums) + sums
+
     def score_start(self, tuning: Tuning, clients: Transport, statistics: Tensor) -> None:
         """Record the held-out NLL of the weights at which the chains begin."""
-        sums = clients.sum(held_out_scores, True, [statistics])
-        tuning.scores["held_out_start_nll"] = float(sums[0, 0, 0, _UNSCALED]) / self.held_out_count
+        with clients.with_next_round():
+            sums = clients.sum(held_out_scores, True, [statistics])
+        tuning.scores["held_out_start_nll"] = float(sums[0, 0, 0, UNSCALED]) / self.held_out_count
 
     def observe(
         self,
@@ -141,13 +147,14 @@ class Tuner:
             tuning.points.append(draw)
             if k != rounds[-1]:
                 continue
-            sums = self._scores(tuning, clients, anchor, together=not is_trial)
             if is_trial:
+                sums = self._scores(tuning, clients, anchor, together=False)
                 has_moved = _end_trial(tuning, sums, self.plan)
                 following = ("decay",) if has_moved else ("temperature",)
                 tuning.begin_trial(*following if index == 0 else ())
                 return True
-            self._calibrate(tuning, sums[0, 0])
+            with clients.with_next_round():
+                self._calibrate(tuning, self._scores(tuning, clients, anchor, together=True)[0, 0])
         return False
 
     def notes(self, chosen: Tuning, decays_to_zero: bool) -> list[str]:
@@ -175,9 +182,8 @@ class Tuner:
         return sums.nan_to_num(math.inf)
 
     def _calibrate(self, tuning: Tuning, losses: Tensor) -> None:
-        index = _UNSCALED
-        if "logit_scale" in tuning.open_settings:
-            index = int((losses + _penalties(True)).argmin())
+        index = int(best_scale(losses, can_scale := "logit_scale" in tuning.open_settings)[1])
+        if can_scale:
             tuning.logit_scale = float(SCALES[index])
         tuning.scores["held_out_nll"] = float(losses[index]) / self.held_out_count
 
@@ -193,18 +199,11 @@ def _rounds_of(window: tuple[float, float], burn_in: int) -> range:
     return range(last - gap * (POINTS_A_WINDOW - 1), last + 1, gap)
 
 
-def _penalties(can_scale: bool) -> Tensor:
-    """Return the negative log-prior of each scale on the logits."""
-    if can_scale:
-        return (SCALES.log() / _SCALE_SPREAD).square() / 2
-    return torch.where(SCALES == 1, 0, math.inf)
-
-
 def _end_trial(tuning: Tuning, sums: Tensor, plan: Plan) -> bool:
     """Leave the first chain's setting only for one that is clearly better."""
     assert tuning.trial is not None
     losses, squares = sums.unbind(1)
-    best, scale = (losses + _penalties("logit_scale" in tuning.open_settings)).min(1)
+    best, scale = best_scale(losses, "logit_scale" in tuning.open_settings)
     held = sum(validation.held_out_sizes(plan.sizes))
     gains = best[0] - best
     variances = squares.gather(1, scale[:, None])[:, 0] - gains.square() / held

@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
+import numpy as np
 from torch import Tensor
 from torch.optim import Optimizer
 
+from fedlangevin.config.budget import UNLIMITED, Cost
 from fedlangevin.config.settings import (
     AUTO,
     COUNT,
@@ -22,11 +24,12 @@ from fedlangevin.config.settings import (
     one_of,
     setting,
 )
+from fedlangevin.errors import InputError
 from fedlangevin.federation.privacy import Privacy
 from fedlangevin.optim import Langevin, Noise
 from fedlangevin.potentials.base import Batch, FlatPrior, Potential, batch_share
 from fedlangevin.potentials.whitening import WhitenedPotential, Whitening
-from fedlangevin.randomness import Stream
+from fedlangevin.randomness import Stream, generator
 from fedlangevin.samplers.runtime.federation import Federation
 
 _AUTO_STEP = 0.1
@@ -64,6 +67,15 @@ class Plan(Record):
     """In a private run, a deployed site's secret and its ledger. It never travels."""
     is_private: bool = False
     """Whether nothing may be asked of the data but the sampler's own messages."""
+    least_cell: int = 0
+    """On the clients' side, the fewest examples whose sum may leave the site."""
+    keeps_clients_apart: bool = False
+    measures_statistics: bool = False
+    """These two are the sampler's own, for the parts of a run that have only the plan."""
+    allowance: Cost = UNLIMITED
+    """What the run's budget leaves to the sampler."""
+    availability: float = 1.0
+    """Each client's chance of answering in a round."""
 
     @property
     def clients(self) -> int:
@@ -83,6 +95,41 @@ class Plan(Record):
     @property
     def dimension(self) -> int:
         return sum(self.layers.values())
+
+    def check_logit_scale(self, scale: float | str) -> None:
+        if scale not in ("auto", 1) and not self.classifies:
+            raise InputError("sampler.logit_scale needs one class for each example: leave it out.")
+
+    def vectors(self, count: float, bits: int = 32) -> Cost:
+        """Return the bytes of `count` vectors of d numbers, to or from each client and chain."""
+        size = self.statistics.element_size()
+        each = self.dimension * size
+        if bits < 32:
+            each = math.ceil(self.dimension * bits / 8) + math.ceil(self.dimension / 128) * size
+        return Cost(0, count * each * self.clients * self.chains)
+
+    def statistics_sent(self, count: float) -> Cost:
+        """Return the bytes of `count` sets of normalisation statistics, as `vectors` does."""
+        return Cost(0, count * self.statistics[0].nbytes * self.clients * self.chains)
+
+    def present(self, iteration: int) -> list[int] | None:
+        """Return the clients that answer the round at this iteration, or None if all always do.
+
+        A round that nobody would answer is called again.
+        """
+        if self.availability == 1:
+            return None
+        random = generator(self.seed, f"attendance {iteration}")
+        # The first client to answer, given that one does; each later one has its usual chance.
+        chances = (1 - self.availability) ** np.arange(self.clients)
+        first = int(random.choice(self.clients, p=chances / chances.sum()))
+        answers = np.flatnonzero(random.random(self.clients) < self.availability)
+        return [first, *answers[answers > first].tolist()]
+
+    @property
+    def chance_of_presence(self) -> float:
+        """The probability that `present` includes a given client."""
+        return self.availability / (1 - (1 - self.availability) ** self.clients)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -115,6 +162,10 @@ class Sampler(Settings, ABC):
     trains_itself: ClassVar[bool] = False
     """Whether its burn-in trains a network, and chooses what the run leaves open."""
     clients_hold_draws: ClassVar[bool] = False
+    measures_statistics: ClassVar[bool] = False
+    """Whether it finds batch normalisation's statistics itself, so that the start needs none."""
+    keeps_clients_apart: ClassVar[bool] = False
+    """Whether it ends with a model for each client, which is scored alone."""
     burn_in_share: ClassVar[float] = 0.1
     """The share of the iterations that is burn-in, unless `run.burn_in` is given."""
     copies_per_client: ClassVar[int] = 0
@@ -167,9 +218,33 @@ class Sampler(Settings, ABC):
         """Whether its settings ask for something that `setup` and `step` cannot express."""
         return False
 
+    def check(self) -> None:
+        """Refuse settings that do not suit the problem, before the run begins."""
+
     def unmaskable(self) -> str | None:
         """Name what needs each site's own replies, and so rules out secure aggregation."""
         return "A sampler that pools the data" if self.pools_data else None
+
+    @property
+    def tolerates_absence(self) -> bool:
+        """Whether it stays unbiased when clients miss rounds by chance."""
+        return self.pools_data
+
+    @property
+    def adapts_to_budget(self) -> bool:
+        """Whether it spreads its usual iterations over the budget, rather than taking more."""
+        return self.trains_itself
+
+    def cost(self) -> Cost:
+        """Return the most that its chains will exchange. A run with a budget plans by this.
+
+        By default, each round sends one vector to every client and one back.
+        """
+        rounds = 0 if self.pools_data else self.round_count()
+        return Cost(rounds) + self.plan.vectors(2 * rounds)
+
+    def round_count(self) -> int:
+        return sum(map(self.is_round, range(self.length.iterations)))
 
     def announcement(self) -> str | None:
         """Return what the user must know of this sampler before the run begins."""

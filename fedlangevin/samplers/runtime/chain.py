@@ -149,7 +149,8 @@ def start_clients(site: Site, sampler: FederatedSampler, plan: Plan, x: Tensor) 
     site.potential = site.potential.given(plan.prior, plan.statistics)
     site.sampled, site.sampler = plan.sampled(site.potential), replace(sampler)
     privacy = site.privacy and site.privacy.for_new_sampler()
-    site.sampler.bind(replace(plan, block=site.potential.local, privacy=privacy))
+    own = replace(plan, block=site.potential.local, privacy=privacy, least_cell=site.least_cell)
+    site.sampler.bind(own)
     size = getattr(site.sampler, "batch_size", None)
     if (
         site.policy

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar, cast
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -51,6 +52,14 @@ class CentralChain(ServerState):
 
     x: Tensor
     optimizer: Optimizer
+
+
+def only_from(present: list[int] | None, replies: Tensor, block: range) -> Tensor:
+    """Return the block's replies, with zeros for the clients that are not `present`."""
+    if present is None:
+        return replies
+    is_present = torch.tensor([client in present for client in block])
+    return replies.where(is_present.to(replies.device)[:, None], 0)
 
 
 Server = TypeVar("Server")

@@ -1,0 +1,2 @@
+name: fedprox
+_target_: fedlangevin.samplers.FedProx

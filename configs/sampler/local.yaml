@@ -1,0 +1,2 @@
+name: local
+_target_: fedlangevin.samplers.LocalOnly

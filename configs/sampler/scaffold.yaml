@@ -1,0 +1,2 @@
+name: scaffold
+_target_: fedlangevin.samplers.Scaffold

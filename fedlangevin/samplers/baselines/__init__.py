@@ -1,0 +1,1 @@
+"""Federated optimisers with a sampler's interface, to compare the samplers with."""
