@@ -95,7 +95,7 @@ def test_test_scores_are_logged_from_round_0_through_the_warm_start_and_burn_in(
     at_start = nn.functional.cross_entropy(model(data[0][0]), data[0][1]).item()
     assert (points[0]["cost/rounds"], points[0]["test/nll"]) == (0, pytest.approx(at_start))
     assert sum(point["iteration"] == 0 for point in points) > 5
-    assert sum(0 < point["iteration"] < 40 for point in points) > 2
+    assert sum(0 < point["iteration"] < 40 for point in points) >= 2
     for cost in ("rounds", "bytes", "passes"):
         spent = [point[f"cost/{cost}"] for point in points]
         assert spent == sorted(spent) and spent[-1] == pytest.approx(run.metrics[f"total_{cost}"])

@@ -60,7 +60,7 @@ STRONG = {"momentum": 0.5, "server": 0.8, "falls": True}
 CASES = {
     "textbook": (fl.FedAvg, {"textbook": True}, {}),
     "strong": (fl.FedAvg, {}, STRONG | {"decay": 5e-4}),
-    "adamw": (fl.FedAvg, {"optimizer": "adamw"}, STRONG | {"adamw": True, "decay": 0.1}),
+    "adamw": (fl.FedAvg, {"local_optimizer": "adamw"}, STRONG | {"adamw": True, "decay": 0.1}),
     "fedprox": (fl.FedProx, {"mu": 0.7}, STRONG | {"decay": 5e-4, "mu": 0.7}),
     "scaffold": (fl.Scaffold, {"textbook": True}, {"scaffold": True}),
 }
@@ -125,7 +125,7 @@ def test_clients_that_train_alone_are_scored_alone_and_exchange_nothing():
         on_own.append(nn.functional.cross_entropy(local(x), y).item())
         on_all.append(nn.functional.cross_entropy(local(inputs), labels).item())
     assert run.metrics["nll"] == pytest.approx(sum(on_all) / 3)
-    assert run.metrics["clients_nll_mean"] == pytest.approx(sum(on_own) / 3)
+    assert run.metrics["clients_mean_nll"] == pytest.approx(sum(on_own) / 3)
     assert run.metrics["total_rounds"] == run.metrics["bytes_up"] == 0
 
 
@@ -134,7 +134,7 @@ def test_a_race_finds_a_rate_that_trains_and_a_resume_repeats_it(kind):
     data, model = clients((60, 80, 50)), network()
     options = {"iterations": 100, "chains": 2, "rounds": 20, "test": dict(enumerate(data))}
     whole = fl.sample(model, data, kind(), **options)
-    assert whole.metrics["clients_nll_mean"] < 0.6 * whole.metrics["warm_start_nll"]
+    assert whole.metrics["clients_mean_nll"] < 0.6 * whole.metrics["warm_start_nll"]
     assert not whole.samples()[0].equal(whole.samples()[1])
     for stop in (10, 50):
         again = {"folder": f"at {stop}", "resume": True, **options}

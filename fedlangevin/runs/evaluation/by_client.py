@@ -11,10 +11,11 @@ _HIGHER_IS_BETTER = {"accuracy": True, "nll": False, "rmse": False}
 
 
 def spread(scores: ClientScores) -> dict[str, float]:
-    """Return each score's standard deviation over clients, and its mean over the worst tenth."""
+    """Return each score's mean and standard deviation over clients, and its worst tenth's mean."""
     found: dict[str, float] = {}
     for key, is_gain in _HIGHER_IS_BETTER.items():
         if len(values := np.sort([own[key] for own in scores.values() if key in own])) > 1:
             worst = (values if is_gain else values[::-1])[: math.ceil(len(values) / 10)]
+            found[f"mean_{key}"] = float(values.mean())
             found |= {f"std_{key}": float(values.std()), f"worst_tenth_{key}": float(worst.mean())}
     return found

@@ -34,7 +34,7 @@ class BaselineSettings(Sampler):
         "auto", COUNT | AUTO, "Iterations between rounds; `auto` spreads them over the budget"
     )
     batch_size: int = setting(32, COUNT, "Examples in a client's batch")
-    optimizer: str = setting(
+    local_optimizer: str = setting(
         "auto",
         one_of("auto", "sgd", "adamw"),
         "The clients' optimizer, `sgd` or `adamw`; `auto` tries both, or is `sgd` at a given rate",
@@ -66,9 +66,9 @@ class BaselineSettings(Sampler):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.optimizer not in ("auto", *self.optimizers):
+        if self.local_optimizer not in ("auto", *self.optimizers):
             raise InputError(
-                f"{type(self).__name__} is defined for SGD: use sampler.optimizer=sgd."
+                f"{type(self).__name__} is defined for SGD: use sampler.local_optimizer=sgd."
             )
 
     def bind(self, plan: Plan) -> None:
@@ -79,7 +79,7 @@ class BaselineSettings(Sampler):
             self.server_momentum = 0.0 if self.textbook else self.usual_server_momentum
         allowed = ("sgd",) if self.textbook else self.optimizers
         self.candidates = race.candidates(
-            allowed if self.optimizer == "auto" else (self.optimizer,),
+            allowed if self.local_optimizer == "auto" else (self.local_optimizer,),
             None if isinstance(self.step_size, str) else self.step_size,
             self.step_scale,
         )
