@@ -9,6 +9,7 @@ from torch import nn
 from fedlangevin.config.advice import naming_arguments
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods import LikelihoodLike
+from fedlangevin.report.costs import with_costs, with_totals
 from fedlangevin.report.groups import RunSummary
 from fedlangevin.runs.reading.reader import RunReader
 from fedlangevin.runs.reading.run import Run
@@ -104,4 +105,5 @@ def _summary(name: str, folder: RunFolder) -> RunSummary:
         }
     frames = reader_of(folder, device="cpu").tables()
     tables = {name: frame.to_dict("records") for name, frame in frames.items()}
-    return RunSummary(name, record, metrics, folder.history(), entropy, tables)
+    history = with_costs(folder.history(), metrics)
+    return RunSummary(name, record, with_totals(metrics), history, entropy, tables)

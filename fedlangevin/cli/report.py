@@ -20,7 +20,9 @@ def main() -> None:
         from fedlangevin.report.documents import write_report
 
         for section in write_report(summaries(folder), folder):
-            print(section.title, messages.table(section.rows), "", sep="\n")
+            table = [messages.table(section.rows)] if section.rows else [section.note]
+            print(section.title, *table, "", sep="\n")
         print(
-            f"Open {folder / 'report.html'}. The tables are beside it as Markdown, CSV and LaTeX."
+            f"Open {folder / 'report.html'}, which has the figures and the other scores. "
+            "It is also there as Markdown, CSV and LaTeX."
         )

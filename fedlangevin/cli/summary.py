@@ -4,10 +4,9 @@ import os
 import shlex
 from typing import Any
 
-from tqdm import tqdm
-
 from fedlangevin.opening import reader_of
 from fedlangevin.records import under
+from fedlangevin.report.costs import traffic, with_totals
 from fedlangevin.report.tables import LABELS, write_csv
 from fedlangevin.runs.reading.printing import Printout, metrics_table
 from fedlangevin.runs.storage.folder import RunFolder
@@ -42,11 +41,7 @@ def print_summary(folder: RunFolder) -> None:
     if "epsilon" in metrics:
         each = ", ".join(f"{value:.3g}" for value in under("epsilon_", metrics).values())
         lines.append(f"Privacy:        at δ = {metrics['delta']:g}, the sites' ε are {each}")
-    lines.append(f"Communication:  {_traffic(metrics, '')}")
-    if metrics["warm_start_rounds"]:
-        lines.append(f"  warm start:   {_traffic(metrics, 'warm_start_')}")
-    if metrics["other_rounds"] and metrics["rounds"]:
-        lines.append(f"  all else:     {_traffic(metrics, 'other_')}")
+    lines += _cost_lines(with_totals(metrics), record)
     path = min(str(folder.path), os.path.relpath(folder.path), key=len)
     lines += [
         f"Run folder:     {path}",
@@ -55,8 +50,20 @@ def print_summary(folder: RunFolder) -> None:
     print("\n".join(lines), flush=True)
 
 
-def _traffic(metrics: dict[str, Any], prefix: str) -> str:
-    if not metrics[f"{prefix}rounds"]:
-        return "none: the data is pooled"
-    up, down = (tqdm.format_sizeof(metrics[f"{prefix}bytes_{way}"], "B") for way in ("up", "down"))
-    return f"{metrics[f'{prefix}rounds']:,} rounds, {up} up, {down} down"
+def _cost_lines(metrics: dict[str, Any], record: dict[str, Any]) -> list[str]:
+    """Give the whole run's traffic, and then its parts."""
+    lines = [f"Communication:  {traffic(metrics, 'total_')}"]
+    if metrics["rounds"]:
+        lines.append(f"  sampler:      {traffic(metrics, '')}")
+    else:
+        is_alone = record["config"]["sampler"]["name"] == "local"
+        why = "each client trains alone" if is_alone else "the data is pooled"
+        lines.append(f"  sampler:      none: {why}")
+    for name, prefix in {"warm start:": "warm_start_", "all else:": "other_"}.items():
+        if metrics[f"{prefix}rounds"]:
+            lines.append(f"  {name:14}{traffic(metrics, prefix)}")
+    if metrics.get("monitoring_rounds"):
+        lines.append(f"Monitoring:     {traffic(metrics, 'monitoring_')} more, for the curves")
+    if metrics.get("total_passes"):
+        lines.append(f"Computation:    {metrics['total_passes']:,.1f} passes over the data")
+    return lines

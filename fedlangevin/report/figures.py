@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fedlangevin.report import style
-from fedlangevin.report.curves import against_setting, curves
+from fedlangevin.report.curves import against_setting, curves, with_curves
 from fedlangevin.report.groups import Group, describe
 from fedlangevin.report.sites import site_checks, site_effects, spline_effects, survival_curves
 from fedlangevin.report.style import (
@@ -22,35 +22,55 @@ from fedlangevin.report.style import (
 )
 from fedlangevin.theory.planner import Plan
 
-_SCORES = (
-    "average/mse",
-    "average/mean_error",
-    "average/w2",
-    "average/tv",
-    "average/nll",
-    "average/accuracy",
-    "average/ece",
-    "average/brier",
-    "average/rmse",
+_SCORES = tuple(
+    f"test/{key}"
+    for key in ("mse", "nll", "mean_error", "accuracy", "rmse", "ece", "w2", "tv", "brier")
 )
+_BANDS = " Lines are means over seeds, and bands their range."
 _MOST_PANELS = 12
 _MOST_COEFFICIENTS = 80
 
 
-def figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
-    """Return each figure that these runs have data for, as its name, its caption and the figure."""
-    bands = " Lines are means over seeds, and bands their range."
+def opening_figure(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
+    """Yield the leading score against rounds, if there is one: its name, caption and figure."""
+    leading = with_curves(groups, _SCORES, "cost/rounds")[:1]
+    if (figure := curves(groups, leading, "cost/rounds")) is not None:
+        caption = "The score against all the rounds of a run, with its warm start."
+        if any(len(group.runs) > 1 for group in groups):
+            caption += _BANDS
+        if any(group.runs[0].metrics.get("rounds") == 0 for group in groups):
+            caption += " A level line is the final score of a method that trains without rounds."
+        if any(group.budget for group in groups):
+            caption += " A line follows the largest budget, and a ring is where a smaller one ends."
+        yield "by_rounds", caption, figure
+
+
+def further_figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
+    """Return each other figure that these runs have data for: its name, caption and figure."""
+    bands = _BANDS if any(len(group.runs) > 1 for group in groups) else ""
     first = f" Each group's first seed, for at most {_MOST_PANELS} groups."
+    scores = with_curves(groups, _SCORES, "cost/rounds")
+    averages = [tag.replace("test/", "average/") for tag in _SCORES]
     candidates = [
+        (
+            "by_bytes",
+            "The score against all the bytes of a run, up and down, over all its chains." + bands,
+            curves(groups, scores[:1], "cost/bytes"),
+        ),
+        (
+            "by_passes",
+            "The score against all the passes over the data that a run makes." + bands,
+            curves(groups, scores[:1], "cost/passes"),
+        ),
+        (
+            "others_by_rounds",
+            "The other scores against rounds." + bands,
+            curves(groups, scores[1:], "cost/rounds"),
+        ),
         (
             "by_iterations",
             "The running average's metrics." + bands,
-            curves(groups, _SCORES, "iteration"),
-        ),
-        (
-            "by_bytes",
-            "The same against what the clients have sent while sampling." + bands,
-            curves(groups, _SCORES, "communication/bytes_up"),
+            curves(groups, averages, "iteration"),
         ),
         (
             "by_setting",
@@ -210,9 +230,7 @@ def _coefficients(groups: list[Group]) -> Figure | None:
 
 def _labels(groups: list[Group]) -> Figure | None:
     records = {
-        describe(
-            {k: v for k, v in g.varied.items() if k.startswith(("partition.", "data."))}
-        ): g.runs[0].record
+        describe(g.problem): g.runs[0].record
         for g in reversed(groups)
         if any(g.runs[0].record.get("label_counts") or ())
     }

@@ -11,6 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's colour-blind-safe palette, continued with Paul Tol's.
 _SAMPLERS = {
+    "local": ("Local only", "#999999"),
+    "fedavg": ("FedAvg", "#228833"),
+    "fedprox": ("FedProx", "#DDAA33"),
+    "scaffold": ("SCAFFOLD", "#9970AB"),
     "sgd": ("SGD", "#777777"),
     "exact": ("Exact", "#0072B2"),
     "hmc": ("HMC", "#000000"),
@@ -23,6 +27,7 @@ _SAMPLERS = {
     "dglmc": ("DG-LMC", "#56B4E9"),
     "sghmc": ("SGHMC", "#117733"),
     "kronecker_sghmc": ("KroneckerSGHMC", "#661100"),
+    "kronecker_fald": ("KroneckerFALD", "#EE3377"),
     "fed_sghmc": ("FedSGHMC", "#AA4499"),
     "fald": ("FALD", "#D55E00"),
     "vr_fald_star": ("VR-FALD*", "#0072B2"),

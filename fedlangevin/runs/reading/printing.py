@@ -3,6 +3,7 @@
 import html
 from typing import Any, NamedTuple
 
+from fedlangevin.report.costs import traffic, with_totals
 from fedlangevin.report.tables import BASELINES, LABELS, Table, trained_itself
 
 INTERVALS = "Posterior means, with 95% credible intervals from low to high:"
@@ -35,6 +36,8 @@ def run_facts(record: dict[str, Any], metrics: dict[str, Any]) -> dict[str, str]
     config, draws = record["config"], metrics.get("draws")
     length = f" of {draws:,} draws" if draws else ""
     facts = {"Sampler": f"{config['sampler']['name']}, {config['chains']} chain(s){length}"}
+    if "rounds" in metrics:
+        facts["Cost"] = traffic(with_totals(metrics), "total_")
     return facts | ({} if record["status"] == "finished" else {"Status": record["status"]})
 
 
