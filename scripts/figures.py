@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from fedlangevin.report import style
+from fedlangevin.report.costs import with_totals
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PICTURES = {
@@ -40,6 +41,11 @@ def follow(page: str) -> None:
             shutil.copy(Path(scratch, made), DOCS / "images" / name)
 
 
+def _gigabytes(runs: pd.DataFrame) -> float:
+    """Return the mean of what these runs sent in all, in both directions."""
+    return sum(with_totals(run)["total_bytes"] for run in runs.to_dict("records")) / len(runs) / 1e9
+
+
 def nll_against_cost() -> None:
     """On MNIST. A pass is as many gradients as there are examples; VR-FALD* takes three a step."""
     ours = pd.read_csv(DOCS / "results/networks.csv").query("job == 'mnist'")
@@ -57,8 +63,7 @@ def nll_against_cost() -> None:
         passes = rows["chains"] * (rows["warm_start.epochs"] + sampling)
         by_passes.errorbar(passes.mean(), rows["nll"].mean(), rows["nll"].sem(), **look)
         if rows["bytes_up"].all():
-            sent = (rows["bytes_up"] + rows["warm_start_bytes_up"]) / 1e9
-            by_bytes.errorbar(sent.mean(), rows["nll"].mean(), rows["nll"].sem(), **look)
+            by_bytes.errorbar(_gigabytes(rows), rows["nll"].mean(), rows["nll"].sem(), **look)
     for column, face, said in (
         ("nll", "black", "our default"),
         ("unscaled_nll", "white", "unscaled"),
@@ -66,7 +71,7 @@ def nll_against_cost() -> None:
         look = {"color": "black", "marker": "*", "ms": 13, "mfc": face, "ls": ""}
         look["label"] = f"KroneckerSGHMC, {said}"
         by_passes.plot(ours["ensemble_passes"].mean(), ours[column].mean(), **look)
-        by_bytes.plot(ours["bytes_up"].mean() / 1e9, ours[column].mean(), **look)
+        by_bytes.plot(_gigabytes(ours), ours[column].mean(), **look)
     ensemble = ours[["scaled_ensemble_nll", "unshuffled_scaled_ensemble_nll"]].mean().min()
     for axes in (by_passes, by_bytes):
         label = "pooled ensemble of equal cost, scaled"
@@ -75,7 +80,7 @@ def nll_against_cost() -> None:
     by_passes.set(
         xlabel="passes over the data", ylabel="test NLL (lower is better)", ylim=(0.012, 0.026)
     )
-    by_bytes.set(xlabel="GB that the clients send")
+    by_bytes.set(xlabel="GB, up and down")
     figure.suptitle("LeNet5 on MNIST, over 20 label-skewed clients", fontsize="medium")
     style.shared_legend(figure)
     figure.savefig(DOCS / "images/nll_against_cost.png")

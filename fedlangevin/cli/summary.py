@@ -60,7 +60,8 @@ def _cost_lines(metrics: dict[str, Any], record: dict[str, Any]) -> list[str]:
         why = "each client trains alone" if is_alone else "the data is pooled"
         lines.append(f"  sampler:      none: {why}")
     for name, prefix in {"warm start:": "warm_start_", "all else:": "other_"}.items():
-        if metrics[f"{prefix}rounds"]:
+        # A question may share a round, and then it adds only bytes.
+        if metrics.get(f"{prefix}rounds") or metrics.get(f"{prefix}bytes_up"):
             lines.append(f"  {name:14}{traffic(metrics, prefix)}")
     if metrics.get("monitoring_rounds"):
         lines.append(f"Monitoring:     {traffic(metrics, 'monitoring_')} more, for the curves")

@@ -1,6 +1,8 @@
 import json
 import re
+import shutil
 import statistics
+import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +10,7 @@ import pytest
 
 from fedlangevin import load_run
 from fedlangevin.cli import report
+from fedlangevin.report.formats import Section, latex
 from fedlangevin.report.groups import RunSummary, grouped
 
 
@@ -37,6 +40,9 @@ def test_a_tree_of_runs_is_grouped_and_failures_are_listed(blobs, command):
         *(Path(f"tree/report.{kind}").read_text("utf-8") for kind in ("md", "tex", "html", "csv")),
     ):
         assert all(word in text for word in ("diverged", "unfinished", "unreadable"))
+    drawn = sorted(Path("tree/figures").glob("*.png"))
+    assert all(path.with_suffix(".pdf").read_bytes().startswith(b"%PDF") for path in drawn)
+    assert "by_rounds" in re.search('alt="(.*?)"', Path("tree/report.html").read_text("utf-8"))[1]
     sources = re.findall(r'(?:src|href)="(.{5})', Path("tree/report.html").read_text("utf-8"))
     assert len(sources) >= 7 and set(sources) == {"data:"}
 
@@ -60,6 +66,18 @@ def test_a_user_s_text_stays_text(patients, command):
     assert "=a&lt;b&gt;_&amp;|" in written["html"] and "<b>" not in written["html"]
     assert r"=a\<b\>\_\&\|" in written["md"] and "'=a<b>" in written["csv"]
     assert r"=a\textless{}b\textgreater{}\_\&\textbar{}" in written["tex"]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_pdflatex_compiles_any_text_and_a_table_of_any_size():
+    awkward = r"[a] *b \stop{ $ & % # _ ^ ~ é σ ₂ ‖ 病院 🙂 " + "\x07"
+    rows = [["site", *"abcdefghijklmnopqrst"], *[[awkward, *["1.0 ± 0.1"] * 20]] * 100]
+    sections = [Section(awkward, awkward, rows), Section("x", "", [[awkward] * 3] * 3, [], True)]
+    Path("report.tex").write_text(latex(sections, Path()), "utf-8")
+    line = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "report.tex"]
+    done = subprocess.run(line, capture_output=True, encoding="latin-1")
+    assert done.returncode == 0, done.stdout
+    assert Path("report.pdf").exists() and "Overfull" not in done.stdout
 
 
 def test_an_empty_tree_is_refused(command):
