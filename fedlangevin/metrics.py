@@ -201,6 +201,25 @@ def total_variation(probabilities: Any, reference: Any) -> float:
     return float((one - other).abs().sum(1).mean() / 2)
 
 
+def risk_coverage(probabilities: Any, labels: Any) -> Tensor:
+    """For each k from 1 to n, the error rate among the k most confident of n predictions.
+
+    Predictions of equal confidence share their errors evenly, so their order does not matter.
+    """
+    values, labels = _labelled(probabilities, labels)
+    if values.isnan().any():
+        return torch.full((len(values),), math.nan, dtype=torch.float64)
+    confidence, predicted = values.max(1)
+    _, rank, counts = (-confidence).unique(return_inverse=True, return_counts=True)
+    errors = torch.bincount(rank, (predicted != labels).double()) / counts
+    return errors.repeat_interleave(counts).cumsum(0) / torch.arange(1, len(values) + 1)
+
+
+def aurc(probabilities: Any, labels: Any) -> float:
+    """The area under the risk–coverage curve: the mean of `risk_coverage`. Lower is better."""
+    return float(risk_coverage(probabilities, labels).mean())
+
+
 def scores(log_probabilities: Tensor, labels: Tensor) -> dict[str, float]:
     probabilities = log_probabilities.exp()
     return {
@@ -208,6 +227,7 @@ def scores(log_probabilities: Tensor, labels: Tensor) -> dict[str, float]:
         "ece": ece(probabilities, labels),
         "brier": brier(probabilities, labels),
         "nll": nll(log_probabilities, labels, log=True),
+        "aurc": aurc(probabilities, labels),
     }
 
 
@@ -238,6 +258,16 @@ def auroc(familiar: Tensor, unfamiliar: Tensor) -> float:
 
     is_unfamiliar = torch.arange(len(familiar) + len(unfamiliar)) >= len(familiar)
     return float(roc_auc_score(is_unfamiliar, torch.cat([familiar, unfamiliar])))
+
+
+def fpr95(familiar: Any, unfamiliar: Any) -> float:
+    """The share of unfamiliar inputs that are accepted when 95% of the familiar ones are.
+
+    Each input has a score of uncertainty, such as its entropy, and is accepted up to a threshold.
+    """
+    known, strange = _float64(familiar, "scores").flatten(), _float64(unfamiliar, "scores")
+    threshold = known.kthvalue(math.ceil(len(known) * 95 / 100)).values
+    return _share(strange <= threshold, known, strange)
 
 
 HPD_LEVEL = 0.05

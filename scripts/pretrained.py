@@ -23,7 +23,7 @@ from torch import Tensor, nn
 
 import fedlangevin
 from fedlangevin.cli.config import Choices
-from fedlangevin.cli.targets import divided_data
+from fedlangevin.cli.datasets import divided_data
 from fedlangevin.data.dataset import EVERYONE, Examples
 from fedlangevin.data.streamed import pieces
 from fedlangevin.metrics import scores

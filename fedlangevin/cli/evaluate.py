@@ -40,7 +40,10 @@ def main() -> None:
         "--unfamiliar", help=f"inputs of another kind: a file, a folder, {', '.join(_NAMED_SETS)}"
     )
     option("--unfamiliar-root", help="where that named set is; by default the run's data.root")
-    option("--shift", action="store_true", help="also score rotated and noisy test images")
+    option(
+        "--shift", action="store_true", help="also score under rotation, noise, blur and contrast"
+    )
+    option("--corrupted", type=Path, help="also score on CIFAR-10-C, unpacked in this folder")
     option("--predict", type=Path, help="write predictions for this unlabelled file or folder")
     option("--output", type=Path, help="where the results go; by default RUN/evaluation")
     option("--device", default="auto")
@@ -69,20 +72,23 @@ def _evaluate(arguments: argparse.Namespace) -> None:
         )
     if arguments.predict:
         _predict(reader, arguments.predict, output)
-        if not (arguments.test or arguments.reference or arguments.unfamiliar or arguments.shift):
+        scoring = ("test", "reference", "unfamiliar", "shift", "corrupted")
+        if not any(getattr(arguments, name) for name in scoring):
             return
     test, unfamiliar = _test_set(stored, arguments.test), _unfamiliar(stored, arguments)
     reference = arguments.reference
     used = stored.record["config"].get("evaluation", {}).get("reference")
     if not (reference or arguments.test) and used not in (None, "exact") and Path(used).exists():
         reference = Path(used)
-    metrics = rescore(stored, test, reference, unfamiliar, output, arguments.shift)
-    chosen = {k: v for k, v in stored.folder.metrics().items() if k == "temperature"}
-    print(
-        repr(metrics_table(chosen | metrics, stored.record)),
-        f"\nFrom {metrics['draws']} draws a chain. Written to {output}",
-        sep="\n",
+    metrics = rescore(
+        stored, test, reference, unfamiliar, output, arguments.shift, arguments.corrupted
     )
+    chosen = {k: v for k, v in stored.folder.metrics().items() if k == "temperature"}
+    print(repr(metrics_table(chosen | metrics, stored.record)))
+    for name in ("shifted", "corrupted"):
+        if (nll := metrics.get(f"{name}_nll")) is not None:
+            print(f"\nThe mean NLL over all {name} sets is {nll:.4g}; {name}.csv has each.")
+    print(f"\nFrom {metrics['draws']} draws a chain. Written to {output}")
 
 
 def _predict(reader: "RunReader", path: Path, output: Path) -> None:
@@ -103,7 +109,7 @@ def _predict(reader: "RunReader", path: Path, output: Path) -> None:
 
 
 def _test_set(stored: "StoredPosterior", path: Path | None) -> "Examples":
-    from fedlangevin.cli.targets import divided_data
+    from fedlangevin.cli.datasets import divided_data
     from fedlangevin.data.dataset import EVERYONE
     from fedlangevin.runs.new_inputs import read_labelled
 

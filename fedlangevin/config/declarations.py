@@ -102,7 +102,23 @@ _OF_THE_COMMAND: dict[str, tuple[Any, Rule, str]] = {
     ),
     "partition.clients": (20, COUNT, "The number of clients (b in the paper)"),
     "partition.share": (0.8, SHARE, "`label_skew`: the share of a label on its home clients"),
-    "partition.concentration": (1.0, POSITIVE, "`dirichlet`: smaller is more skewed"),
+    "partition.concentration": (1.0, POSITIVE, "`dirichlet`, `size_skew`: smaller is more skewed"),
+    "partition.labels": (2, COUNT, "`labels`: the number of classes that each client has"),
+    "partition.rotation": (
+        0.0,
+        NOT_NEGATIVE,
+        "The last client's [rotation](clients.md#making-clients-differ), in degrees",
+    ),
+    "partition.noise": (
+        0.0,
+        NOT_NEGATIVE,
+        "The noise on the last client's inputs, in their standard deviations",
+    ),
+    "partition.held_out": (
+        None,
+        ANYTHING,
+        "The clients that do not train, and [are the test set](clients.md#leaving-clients-out)",
+    ),
     "model.hidden": (None, ANYTHING, "`mlp`: the widths, by default `[100]`"),
     "model.norm": (None, ANYTHING, "`resnet20`: `batch`, the default, or `group`"),
 }

@@ -20,7 +20,19 @@ Values = dict[str, Any]
 Written = Mapping[str, Mapping[str, Any]]
 """A `presets` section, as it stands in a file."""
 
-PARTITION_KEYS = tuple(f"partition.{key}" for key in ("clients", "share", "concentration", "name"))
+PARTITION_KEYS = tuple(
+    f"partition.{key}"
+    for key in (
+        "clients",
+        "share",
+        "concentration",
+        "labels",
+        "rotation",
+        "noise",
+        "held_out",
+        "name",
+    )
+)
 DRAWS, AUTO_STEP_SCALE = "run.draws", "sampler.auto_step_scale"
 """The keys that only a preset has. They stand for `run.thinning` and `sampler.step_scale`."""
 

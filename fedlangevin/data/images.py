@@ -1,4 +1,4 @@
-"""Images stay uint8 until a batch is cropped, flipped and scaled, or shifted for a test."""
+"""Images stay uint8 until a batch is cropped, flipped and scaled."""
 
 import functools
 from dataclasses import dataclass
@@ -38,20 +38,3 @@ def crop_and_flip(images: Tensor, uniforms: Tensor) -> Tensor:
     down, across = (uniforms[:, :2] * (2 * _MARGIN + 1)).long().clamp_(max=2 * _MARGIN).unbind(1)
     cropped = windows[torch.arange(len(images), device=images.device), :, down, across]
     return torch.where(uniforms[:, 2, None, None, None] < 0.5, cropped.flip(3), cropped)
-
-
-_DEGREES = 30
-_NOISE_STD = 64
-"""The standard deviation of the noise in a shifted test set, for pixels from 0 to 255."""
-
-
-def shifted(images: Tensor) -> dict[str, Tensor]:
-    """Return a rotated and a noisy copy of the images, to test under distribution shift."""
-    from torchvision.transforms import InterpolationMode
-    from torchvision.transforms.functional import rotate
-
-    noise = torch.randn(images.shape, generator=torch.Generator().manual_seed(0))
-    return {
-        "rotated": rotate(images, _DEGREES, InterpolationMode.BILINEAR),
-        "noisy": noise.mul_(_NOISE_STD).add_(images).round_().clamp_(0, 255).byte(),
-    }

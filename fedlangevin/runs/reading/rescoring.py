@@ -4,19 +4,22 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from fedlangevin.data.dataset import Examples
-from fedlangevin.data.images import shifted
+from fedlangevin.data.shifts import Shifts, corruptions
 from fedlangevin.data.streamed import in_memory
 from fedlangevin.errors import InputError
-from fedlangevin.metrics import auroc, scores_under_shares
+from fedlangevin.metrics import auroc, fpr95, risk_coverage, scores_under_shares
+from fedlangevin.networks.average import ModelAverage
 from fedlangevin.records import prefixed
 from fedlangevin.report.tables import write_csv
 from fedlangevin.runs.evaluation.predictions import scores_against
 from fedlangevin.runs.evaluation.reference import read_reference
+from fedlangevin.runs.reading import shift_scores
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
 
@@ -31,27 +34,37 @@ def rescore(
     unfamiliar: Tensor | None,
     output: Path,
     shift: bool = False,
+    corrupted: Path | None = None,
 ) -> dict[str, Any]:
     """Score the stored draws on `test`, write the results into `output`, and return the scores."""
     classes, likelihood = stored.record["classes"], stored.network.likelihood
     if classes is None and (reference is not None or unfamiliar is not None):
         raise InputError("A reference and an unfamiliar set are for classifiers: leave them out.")
     compared = None if reference is None else read_reference(reference, test, len(classes))
-    if shift and stored.encoding.pixels is None:
-        raise InputError(
-            "--shift rotates images and adds noise, and this run has none: leave it out."
-        )
+    tables, shifts = {}, None
+    if shift:
+        test = Examples(in_memory(test.inputs), test.targets)
+        shifts = Shifts(test.inputs, "--shift")
+    if corrupted is not None:
+        sets_on_disk = corruptions(corrupted, stored.encoding, classes)
+        tables["corrupted"] = shift_scores.score_table(stored, sets_on_disk)
     averages, metrics = stored.averages(test.inputs, test.targets), dict[str, Any]()
     for prefix, average in averages.items():
         metrics |= prefixed(prefix, scores_against(average, compared))
-    for name, images in shifted(in_memory(test.inputs)).items() if shift else ():
-        for prefix, average in stored.averages(images, test.targets).items():
-            metrics |= prefixed(f"{prefix}{name}_", average.scores())
+    if shifts is not None:
+        tables["shifted"] = shift_scores.score_table(stored, shifts.at_each_severity(test))
+        metrics |= shift_scores.at_middle_severity(tables["shifted"])
     average = averages[""]
     metrics["draws"] = average.count // stored.record["config"]["chains"]
     output.mkdir(parents=True, exist_ok=True)
     files.write_array(output / "predictions.npy", average.prediction().numpy())
+    for name in ("shifted", "corrupted"):
+        (output / f"{name}.csv").unlink(missing_ok=True)  # It may be of other draws.
+        if name in tables:
+            metrics |= shift_scores.means(tables[name], name)
+            write_csv(tables[name], output / f"{name}.csv")
     if classes is not None:
+        write_csv(_risks(averages, test.targets.flatten()), output / "risk_coverage.csv")
         sets = {"test": likelihood.uncertainty(average.averages())}
         metrics |= {name: float(sets["test"][name].mean()) for name in _MEASURES}
         for prefix, strange in () if unfamiliar is None else stored.averages(unfamiliar).items():
@@ -86,15 +99,25 @@ def predictions_table(parts: dict[str, Tensor], classes: list[str] | None) -> pd
 def _separation(
     familiar: dict[str, Tensor], unfamiliar: dict[str, Tensor], measures: tuple[str, ...]
 ) -> dict[str, float]:
-    """Return each measure's mean on unfamiliar inputs, and its AUROC for detecting them."""
+    """Return each measure's mean on unfamiliar inputs, and how well it detects them."""
     means = {f"unfamiliar_{name}": float(unfamiliar[name].mean()) for name in measures}
     # Rounded, or a single draw's mutual information would be ranked by its rounding errors.
     return means | {
-        f"auroc_{name}": auroc(
+        f"{score.__name__}_{name}": score(
             familiar[name].round(decimals=12), unfamiliar[name].round(decimals=12)
         )
+        for score in (auroc, fpr95)
         for name in measures
     }
+
+
+def _risks(averages: dict[str, ModelAverage], labels: Tensor) -> pd.DataFrame:
+    """Tabulate the risk–coverage curves, with a column for each predictor."""
+    risks = {
+        f"{prefix}risk": risk_coverage(average.prediction(), labels).numpy()
+        for prefix, average in averages.items()
+    }
+    return pd.DataFrame({"coverage": np.arange(1, len(labels) + 1) / len(labels)} | risks)
 
 
 def _histograms(sets: dict[str, dict[str, Tensor]], classes: int) -> dict[str, list[float]]:

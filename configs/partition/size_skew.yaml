@@ -1,0 +1,1 @@
+name: size_skew
