@@ -44,3 +44,5 @@ hydra:
   callbacks:
     failures:
       _target_: fedlangevin.cli.sweeps.ReportFailures
+    sweep:
+      _target_: fedlangevin.cli.sweeps.ShareSweep

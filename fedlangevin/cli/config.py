@@ -2,7 +2,6 @@
 
 import difflib
 import functools
-import hashlib
 import inspect
 import json
 import logging
@@ -17,6 +16,7 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from fedlangevin.cli.sweeps import job_folder
 from fedlangevin.config import declarations, defaults, presets, settings
 from fedlangevin.config.declarations import CONFIGS
 from fedlangevin.errors import InputError, first_line
@@ -26,25 +26,7 @@ log = logging.getLogger(__name__)
 _OPTIONAL_SECTIONS = ("sampler", "warm_start", "data", "partition", "model", "likelihood", "prior")
 _FAMILIES = Path(__file__).resolve().parents[1] / "regression/families"
 _NAMES = ("data.name", "partition.name", "likelihood.name")
-_LONGEST_FOLDER = 240
 _Built = TypeVar("_Built")
-
-
-def job_folder(overrides: Iterable[str]) -> str:
-    """Name a sweep's folder for one job by its overrides, with each path cut to its last part."""
-
-    def tag(text: str) -> str:
-        return hashlib.sha256(text.encode()).hexdigest()[:6]
-
-    parts = []
-    for override in sorted(overrides):
-        key, _, value = override.lstrip("+").partition("=")
-        if key not in ("resume", "warm_start.cache"):
-            parts.append(
-                f"{key}={Path(value).name}-{tag(value)}" if "/" in value else f"{key}={value}"
-            )
-    name = re.sub(r"[^\w.,=+-]", "_", ",".join(parts)) or "default"
-    return name if len(name) <= _LONGEST_FOLDER else f"{name[:_LONGEST_FOLDER]}-{tag(name)}"
 
 
 def register() -> None:

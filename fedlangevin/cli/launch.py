@@ -11,6 +11,7 @@ from typing import Any
 from fedlangevin.cli import messages
 from fedlangevin.cli.config import Choices, find_modules_here
 from fedlangevin.cli.summary import print_summary
+from fedlangevin.cli.sweeps import Sweep
 from fedlangevin.cli.targets import spec_of
 from fedlangevin.config import declarations, settings
 from fedlangevin.config.sampler_choice import KRONECKER
@@ -28,10 +29,13 @@ from fedlangevin.runs.storage.folder import RunFolder
 log = logging.getLogger(__name__)
 
 
-def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int) -> dict[str, Any]:
+def launch(
+    config: dict[str, Any], overridden: list[str], path: Path, turn: int, sweep: Sweep | None = None
+) -> dict[str, Any]:
     """Start or resume the run, and return its metrics on rank 0.
 
-    `turn` deals out the GPUs among jobs that run side by side.
+    `turn` deals out the GPUs among jobs that run side by side. A new run that `sweep` already has
+    in another folder raises `SameRunError`.
     """
     keep_freed_memory()
     resume = config.pop("resume")
@@ -63,6 +67,8 @@ def launch(config: dict[str, Any], overridden: list[str], path: Path, turn: int)
         choices = Choices(config)
         try:
             spec = spec_of(choices, overridden, device, share)
+            if sweep and record is None:
+                sweep.claim(folder.path, spec.config())
             if config.get("transport") == "deployed":
                 claim.close()  # The server's process takes the lock.
                 metrics = _deploy(spec, folder, share)

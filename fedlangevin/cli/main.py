@@ -41,33 +41,64 @@ register()
 
 def task(composed: DictConfig) -> float | None:
     """Run one job, and return its validation NLL, or infinity if it failed within a sweep."""
-    runtime = HydraConfig.get()
-    folder, in_sweep = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
-    launcher = str(runtime.launcher.get("_target_")) if in_sweep else ""
+    folder, sweep = Path(HydraConfig.get().runtime.output_dir), sweeps.Sweep.of(composed)
     messages.log_to_console()
     with messages.without_traceback():
         try:
-            config = plain(composed)
-            refuse_unknown_keys(
-                _of_settings(runtime.overrides.task, runtime.runtime.choices), config
-            )
-            is_new = config["resume"] in (None, "auto") and os.environ.get("RANK", "0") == "0"
-            if is_new:
-                _explain_defaults(composed, runtime.overrides.task)
-            if "submitit" in launcher and config["resume"] is None:
-                config["resume"] = "auto"  # A requeued job starts again with the same arguments.
-            overridden = overridden_keys(runtime.overrides.task, config)
-            turn = runtime.job.num if "joblib" in launcher else 0
-            return _imported_launch()(config, overridden, folder, turn).get("validation_nll")
-        except FedLangevinError as error:
-            if not in_sweep or isinstance(error, InterruptionError):
-                raise
-            messages.report(error)
-            sweeps.note_failure(Path(runtime.sweep.dir), folder.name, error)
-            return math.inf
+            # torchrun's ranks must all enter a job, and `resume=RUN` names its own folder.
+            has_ranks = os.environ.get("WORLD_SIZE", "1") != "1"
+            if sweep is None or has_ranks or composed.resume not in (None, "auto"):
+                return _score(composed, folder)
+            return _score_in(sweep, composed, folder)
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # Hydra made it; it is empty after a refusal or a resume.
+
+
+def _score_in(sweep: sweeps.Sweep, composed: DictConfig, folder: Path) -> float | None:
+    """Return a job's score, from the job before it if that comes to the same run."""
+    no_score = InputError(
+        "This sweeper minimises the validation NLL, and the job has none. "
+        "Add data.validation_fraction=0.1."
+    )
+    may_bring_validation = composed.data.name in ("arrays", "images", "sites")
+    if sweep.optimises and not (composed.data.validation_fraction or may_bring_validation):
+        raise no_score
+    try:
+        score = sweep.once(folder, lambda: _score(composed, folder, sweep))
+    except sweeps.SameRunError as same:
+        first = same.folder
+        log.info("%s is the same run as %s, and gets no folder.", folder.name, first.name)
+        score = sweep.once(first, lambda: _score(composed, first, resumes=True))
+    if sweep.optimises and score is None:
+        raise no_score
+    return score
+
+
+def _score(
+    composed: DictConfig, folder: Path, sweep: sweeps.Sweep | None = None, resumes: bool = False
+) -> float | None:
+    runtime = HydraConfig.get()
+    in_sweep = runtime.mode == RunMode.MULTIRUN
+    launcher = str(runtime.launcher.get("_target_")) if in_sweep else ""
+    try:
+        config = plain(composed)
+        refuse_unknown_keys(_of_settings(runtime.overrides.task, runtime.runtime.choices), config)
+        is_new = config["resume"] in (None, "auto") and os.environ.get("RANK", "0") == "0"
+        if is_new:
+            _explain_defaults(composed, runtime.overrides.task)
+        # A requeued SLURM job starts again with the same arguments.
+        if (resumes or "submitit" in launcher) and config["resume"] is None:
+            config["resume"] = "auto"
+        overridden = overridden_keys(runtime.overrides.task, config)
+        turn = runtime.job.num if "joblib" in launcher else 0
+        return _imported_launch()(config, overridden, folder, turn, sweep).get("validation_nll")
+    except FedLangevinError as error:
+        if not in_sweep or isinstance(error, InterruptionError):
+            raise
+        messages.report(error)
+        sweeps.note_failure(Path(runtime.sweep.dir), folder.name, error)
+        return math.inf
 
 
 def _explain_defaults(composed: DictConfig, overrides: list[str]) -> None:

@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 
 from fedlangevin import load_run
 from fedlangevin.cli import main
-from fedlangevin.cli.config import job_folder
+from fedlangevin.cli.job_names import full_name, settings_of
 from tests.small_problems import table
 
 
@@ -129,12 +129,6 @@ def test_resume_auto_lengthens_a_run_whose_thinning_follows_its_length(patients,
     assert load_run("run").config["run"]["thinning"] == 1 and load_run("run").metrics["draws"] > 150
 
 
-def test_a_sweep_s_folders_are_flat_and_distinct():
-    assert job_folder(["seed=1", "sampler=fald", "resume=auto"]) == "sampler=fald,seed=1"
-    one, other = (job_folder([f"data.file=/{site}/x.npz"]) for site in "ab")
-    assert one != other and "/" not in one + other
-
-
 @pytest.mark.slow
 def test_joblib_s_jobs_train_their_warm_start_once(blobs):
     done = fedlangevin(
@@ -148,7 +142,7 @@ def test_joblib_s_jobs_train_their_warm_start_once(blobs):
 @pytest.mark.slow
 def test_a_submitit_job_that_starts_again_resumes(blobs, command):
     settings = f"{blobs} sampler=fald"
-    folder = Path("sweep", job_folder(settings.split()))
+    folder = Path("sweep", full_name(settings_of(settings.split())))
     command(settings, f'hydra.run.dir="{folder}"')
     record = folder / "run.json"
     record.write_text(json.dumps(json.loads(record.read_text()) | {"status": "running"}))

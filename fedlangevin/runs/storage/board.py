@@ -13,7 +13,20 @@ from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import image
 
+from fedlangevin.config.declarations import by_choice, declared
 from fedlangevin.config.settings import flatten
+from fedlangevin.config.swept import swept_settings
+
+_SCORES = ("test/nll", "test/accuracy", "test/ece", "test/rmse", "validation/nll")
+_AXES = {
+    "1_by_rounds": ("cost/rounds", 1),
+    "2_by_bytes": ("cost/bytes", 1),
+    "3_by_passes_x100": ("cost/passes", 100),
+}
+"""The groups that repeat the main scores with a cost as their step, and the steps to a unit of it.
+
+TensorBoard sorts its groups by name, and its steps are whole numbers.
+"""
 
 
 class Board:
@@ -24,6 +37,7 @@ class Board:
     """
 
     def __init__(self, folder: Path) -> None:
+        self._swept = swept_settings(folder)
         for older in folder.glob("events.out.tfevents.*.fedlangevin"):
             older.unlink()
         path = folder / f"events.out.tfevents.{time.time():.6f}.fedlangevin"
@@ -35,6 +49,17 @@ class Board:
     def scalars(self, point: dict[str, float]) -> None:
         values = [Summary.Value(tag=k, simple_value=v) for k, v in point.items() if "/" in k]
         self._write(Summary(value=values), int(point["iteration"]))
+        scores = {
+            tag.removeprefix("test/").replace("/", "_"): point[tag]
+            for tag in _SCORES
+            if tag in point
+        }
+        for group, (cost, steps) in _AXES.items():
+            if scores and cost in point:
+                values = [
+                    Summary.Value(tag=f"{group}/{k}", simple_value=v) for k, v in scores.items()
+                ]
+                self._write(Summary(value=values), round(steps * point[cost]))
 
     def figure(self, tag: str, figure: Figure, iteration: int) -> None:
         canvas = FigureCanvasAgg(figure)
@@ -46,14 +71,19 @@ class Board:
     def settings(self, config: dict[str, Any]) -> None:
         """Fill the HParams tab.
 
-        It shows first the settings that differ between runs, and the curves that come first in the
-        alphabet: hence the name `average/`.
+        It opens on the first five columns that differ between runs, by name, so the swept settings
+        get columns that sort first. It cannot filter a column that mixes numbers and text, so a
+        setting that may be `auto` is always text.
         """
-        values = {
-            key: value if isinstance(value, int | float | str) else str(value)
-            for key, value in flatten(config).items()
-            if value is not None and not key.endswith("_target_")
-        }
+        values = {f"(swept) {key}": value for key, value in self._swept.items()}
+        for key, value in flatten(config).items():
+            if value is None or key.endswith("_target_"):
+                continue
+            is_number = isinstance(value, int | float)
+            if is_number and _may_be_auto(key):
+                values[key] = str(value).removesuffix(".0")
+            else:
+                values[key] = value if is_number else str(value)
         self._write(hparams.hparams_pb(values), 0)
 
     def close(self) -> None:
@@ -63,3 +93,11 @@ class Board:
         self._writer.write(
             Event(wall_time=time.time(), step=step, summary=summary).SerializeToString()
         )
+
+
+def _may_be_auto(key: str) -> bool:
+    """Return whether a setting takes `auto`, for any sampler or warm start that has it."""
+    section, _, name = key.partition(".")
+    kinds = by_choice().get(section, {}).values()
+    entries = [declared().get(key), *(kind.fields.get(name) for kind in kinds)]
+    return any(entry.rule.accepts("auto") for entry in entries if entry)
