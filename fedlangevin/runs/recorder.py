@@ -13,6 +13,7 @@ from fedlangevin.report import style
 from fedlangevin.runs.curves import point_of_curves
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.evaluation.by_client import spread
+from fedlangevin.runs.evaluation.outliers import notes_on_outliers
 from fedlangevin.runs.evaluation.sites import check_sites
 from fedlangevin.runs.loop import Loop
 from fedlangevin.runs.start import Starts
@@ -134,6 +135,7 @@ class Recorder:
             files.write_tensors(self.folder.sites_file, sites)
         if summaries := self.evaluator.summaries(stored):
             files.write_tensors(self.folder.summaries_file, summaries)
+        notes = [*problem.facts.get("notes", []), *notes_on_outliers(problem, self.folder.draws)]
         metrics |= prefixed("other_", problem.transport.traffic.counts())
         metrics |= prefixed("monitoring_", problem.transport.monitoring.counts())
         for count in ("rounds", "bytes_up", "bytes_down"):
@@ -148,7 +150,7 @@ class Recorder:
             status="finished"
             if self.chain.iteration == self.chain.length.iterations
             else "interrupted",
-            notes=[*problem.facts.get("notes", []), *self.chain.algorithm.notes(self.chain.state)],
+            notes=[*notes, *self.chain.algorithm.notes(self.chain.state)],
             step_size=metrics["step_size"],
             reliability=self.evaluator.reliability(),
             client_scores=by_client,
