@@ -67,7 +67,7 @@ def run_line(words, command):
         words = words[words.index("fedlangevin") :]
     if words[0] in OTHER_COMMANDS:
         command(*words[1:], entry=OTHER_COMMANDS[words[0]])
-    elif any("launcher" in word for word in words):
+    elif any("launcher" in word or "sweeper" in word for word in words):
         command(
             *(word.split(",")[0] for word in words[1:] if word != "-m"),
             "--cfg job",
