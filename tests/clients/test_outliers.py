@@ -10,9 +10,10 @@ from fedlangevin.runs.evaluation.outliers import standing_out
 
 
 def table(rule, seed, wrong=(), **options):
-    """Sum heavy-tailed losses, whose means differ a hundredfold between the labels."""
+    """Sum losses whose means differ a hundredfold between labels; even seeds have heavy tails."""
     random, labels = np.random.default_rng(seed), np.arange(3000) % 10
-    losses = (random.gamma(0.3, size=3000) * np.geomspace(0.05, 5, 10)[labels]).clip(max=5)
+    shape = 5 if seed % 2 else 0.3
+    losses = random.gamma(shape, np.geomspace(0.015, 1.5, 10)[labels] / shape).clip(max=5)
     rows = partition(rule, labels, random, 20, **options)
     for client in wrong:
         losses[rows[client]] = random.uniform(1.5, 4, len(rows[client]))
