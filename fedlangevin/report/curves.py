@@ -192,13 +192,14 @@ def _final(group: Group, tag: str) -> list[float]:
 
 
 def _series(group: Group, tag: str, x: str) -> list[np.ndarray]:
-    """Return each run's points, `[2, n]`. Bytes are on a log axis, which has no place for 0."""
+    """Return each run's points, `[2, n]`."""
     series = []
     for run in group.runs:
-        points = [(p[x], p[tag]) for p in run.history if p.get(tag) is not None and x in p]
+        logged = [point for point in run.history if point.get(tag) is not None and x in point]
         if x == "cost/bytes" and not _is_level(group, x):
-            points = [point for point in points if point[0]]
-        series += [np.array(points).T] if points else []
+            # The untrained start has cost almost nothing, and would stretch this log axis.
+            logged = [point for point in logged if point[x] and point.get("cost/passes") != 0]
+        series += [np.array([(point[x], point[tag]) for point in logged]).T] if logged else []
     return series
 
 

@@ -46,15 +46,16 @@ _LATEX = {
     "≤": r"$\le$",
     "≥": r"$\ge$",
 }
-_PREAMBLE = r"""% Compile it in this folder with pdflatex. Its tables need booktabs and graphicx.
+_PREAMBLE = r"""% Compile this with pdflatex, in the folder that holds figures/.
 \documentclass{article}
 \usepackage[T1]{fontenc}
 \IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
 \usepackage[a4paper,margin=18mm]{geometry}
-\usepackage{booktabs,graphicx}
+\usepackage{array,booktabs,graphicx}
 \setlength{\parindent}{0pt}
 \raggedbottom"""
-_ROWS_ON_A_PAGE = 40
+_ROWS_ON_A_PAGE = 30
+_WRAPPED = r">{\raggedright\arraybackslash}p{0.45\linewidth}"
 _LONGEST_LABEL = 48
 
 
@@ -99,7 +100,7 @@ def latex(sections: list[Section], folder: Path) -> str:
             lines += [rf"\par\small {_tex(caption)}", r"\end{minipage}\par\bigskip"]
         lines += [rf"{{\small {_tex(section.note)}\par}}\medskip"] if section.note else []
         # A box that is scaled to the page cannot break, so a long table is cut into several.
-        height = 1 + (_ROWS_ON_A_PAGE // 5 if section.is_prose else _ROWS_ON_A_PAGE)
+        height = _ROWS_ON_A_PAGE // 3 if section.is_prose else _ROWS_ON_A_PAGE
         for first in range(1, len(section.rows), height):
             lines += _tabular([section.rows[0], *section.rows[first : first + height]], section)
     body = "\n".join(lines)
@@ -115,15 +116,18 @@ def latex(sections: list[Section], folder: Path) -> str:
 
 def _tex(cell: str) -> str:
     characters = filter(str.isprintable, " ".join(cell.split()))
+    text = "".join(_LATEX.get(character, character) for character in characters)
     # Two hyphens, commas or apostrophes would be joined into another character.
-    return re.sub(r"([-,'])(?=\1)", r"\1{}", "".join(_LATEX.get(c, c) for c in characters))
+    text = re.sub(r"([-,'])(?=\1)", r"\1{}", text)
+    # A job's name has no space to break it at.
+    return re.sub(r"([,/])(?=[a-z])", r"\1\\allowbreak{}", text)
 
 
 def _tabular(rows: Rows, section: Section) -> list[str]:
     header, *body = (" & ".join(map(_tex, row)) + r" \\" for row in rows)
     is_long = max(len(row[0]) for row in rows) > _LONGEST_LABEL
-    others = r"lp{0.45\linewidth}" if section.is_prose else "r" * (len(rows[0]) - 1)
-    columns = (r"p{0.45\linewidth}" if is_long else "l") + others
+    others = "l" + _WRAPPED if section.is_prose else "r" * (len(rows[0]) - 1)
+    columns = (_WRAPPED if is_long else "l") + others
     return [
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{\footnotesize%",
         *(rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *body),

@@ -72,7 +72,8 @@ def test_a_user_s_text_stays_text(patients, command):
 def test_pdflatex_compiles_any_text_and_a_table_of_any_size():
     awkward = r"[a] *b \stop{ $ & % # _ ^ ~ é σ ₂ ‖ 病院 🙂 " + "\x07"
     rows = [["site", *"abcdefghijklmnopqrst"], *[[awkward, *["1.0 ± 0.1"] * 20]] * 100]
-    sections = [Section(awkward, awkward, rows), Section("x", "", [[awkward] * 3] * 3, [], True)]
+    notes = [["sampler.name=fald," * 12, "diverged", awkward]] * 3
+    sections = [Section(awkward, awkward, rows), Section("x", rows=notes, is_prose=True)]
     Path("report.tex").write_text(latex(sections, Path()), "utf-8")
     line = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "report.tex"]
     done = subprocess.run(line, capture_output=True, encoding="latin-1")
