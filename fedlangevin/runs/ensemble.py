@@ -7,6 +7,7 @@ member's length that are not charged to it.
 import logging
 import math
 import shutil
+import time
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -101,13 +102,15 @@ def scores(
     log.info(
         "Training an ensemble of %d, at a rate of %g and a decay of %g.", count, *chosen.values()
     )
+    began = time.perf_counter()
     members = [member.start(index, _on(pooled, context)) for index in range(count)]
+    seconds = time.perf_counter() - began
     x = torch.stack([one.x.cpu() for one in members])
     statistics = torch.stack([one.statistics.cpu() for one in members])
     files.write_tensors(folder.ensemble_file, {"x": x, "statistics": statistics})
     shutil.rmtree(context.scratch, ignore_errors=True)
-    sizes = {"ensemble_members": count, "ensemble_passes": passes}
-    return problem.evaluator.baseline("ensemble_", x, statistics) | chosen | sizes
+    costs = {"ensemble_members": count, "ensemble_passes": passes, "ensemble_seconds": seconds}
+    return problem.evaluator.baseline("ensemble_", x, statistics) | chosen | costs
 
 
 def _tuned(member: _Member, pooled: NetworkPotential, context: Context) -> _Member:
