@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,7 +83,7 @@ def _checked(kind: type[Engine], task: EngineSpec, targets: Tensor | None) -> En
         raise UnsupportedError("its batches are sparse, or made by a collate_fn")
     if task.model.fields is not None and kind is not VmapEngine:
         raise UnsupportedError("the model takes several tensors")
-    if task.is_random:
+    if task.is_random and (kind is not VmapEngine or task.device.type != "cpu"):
         raise UnsupportedError("the model draws random numbers, as dropout does")
     engine = kind(task)
     loop = LoopEngine(task)
@@ -119,14 +120,19 @@ def _compare(engine: Engine, loop: LoopEngine, targets: Tensor | None) -> None:
     x, statistics = (tensor.repeat(2, 1) for tensor in engine.model.initial)
     x += 0.01 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
     inputs = torch.stack([engine.task.example_inputs, engine.task.example_inputs.roll(1, 0)])
+    outputs = engine.outputs(x, statistics, inputs)  # First, so that a refusal draws nothing.
     expected = [loop.outputs(x[[g]], statistics[[g]], inputs[[g]]) for g in range(2)]
-    pairs = [(engine.outputs(x, statistics, inputs), torch.cat(expected))]
+    pairs = [(outputs, torch.cat(expected))]
     if targets is not None:
-        batch = Batch(inputs, torch.stack([targets, targets]), x.new_ones(inputs.shape[:2]))
-        pairs.append(
-            (engine.gradient(x, statistics, batch)[0], loop.gradient(x, statistics, batch)[0])
-        )
+        for seeds in (None, np.arange(2)) if engine.is_random else (None,):
+            weights = x.new_ones(inputs.shape[:2])
+            batch = Batch(inputs, torch.stack([targets, targets]), weights, seeds)
+            pairs.append(
+                (engine.gradient(x, statistics, batch)[0], loop.gradient(x, statistics, batch)[0])
+            )
+    # Rounding can move a ReLU across its kink, so the tolerance is loose, except where it must
+    # tell one dropout mask from another.
+    tolerance = 1e-4 if engine.is_random else 0.02
     for found, wanted in pairs:
-        # The tolerance is loose, since rounding can move a ReLU across its kink.
-        if found.shape != wanted.shape or not (found - wanted).norm() <= 0.02 * wanted.norm():
+        if found.shape != wanted.shape or not (found - wanted).norm() <= tolerance * wanted.norm():
             raise UnsupportedError("its results differ from the module's own")

@@ -1,11 +1,14 @@
 """The engines that call the module itself, and so need to know nothing of its layers."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
 from fedlangevin.networks.engines.base import Engine
+from fedlangevin.networks.engines.dropout import GroupDropout
+from fedlangevin.networks.engines.folding import Folding
 from fedlangevin.potentials.base import Batch
 from fedlangevin.randomness import seeded_globally
 
@@ -41,6 +44,21 @@ class VmapEngine(Engine):
     """The engine that takes all groups at once through `torch.vmap`."""
 
     name = "vmap"
+    _dropout_seeds: Sequence[int] = ()
 
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        return torch.vmap(self.model.outputs)(tensors, inputs.clone())
+        def outputs(tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
+            with Folding(GroupDropout(self._dropout_seeds)):
+                return self.model.outputs(tensors, inputs)
+
+        return torch.vmap(outputs)(tensors, inputs.clone())
+
+    def _differentiate(self, x: Tensor, statistics: Tensor, batch: Batch, out: Tensor) -> Tensor:
+        if batch.dropout_seeds is None:
+            with self.model.evaluating() if self.is_random else nullcontext():
+                return super()._differentiate(x, statistics, batch, out)
+        self._dropout_seeds = batch.dropout_seeds.tolist()
+        try:
+            return super()._differentiate(x, statistics, batch, out)
+        finally:
+            self._dropout_seeds = ()
