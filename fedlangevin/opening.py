@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from torch import nn
 
 from fedlangevin.config.advice import naming_arguments
@@ -69,7 +70,7 @@ def reader_of(folder: RunFolder, **options: Any) -> RunReader:
     return kind(kind.stored_form(folder, **options))
 
 
-_FROM_EVALUATION = ("auroc_", "rotated_", "noisy_")
+_FROM_EVALUATION = ("aurc", "auroc_", "fpr95_", "rotated_", "noisy_", "shifted_", "corrupted_")
 
 
 def summaries(root: Path) -> list[RunSummary]:
@@ -88,6 +89,13 @@ def summaries(root: Path) -> list[RunSummary]:
     return found
 
 
+def _risks(path: Path) -> pd.DataFrame:
+    try:
+        return pd.read_csv(path, usecols=["coverage", "risk"], dtype=float)
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: run fedlangevin-evaluate again.") from error
+
+
 def _summary(name: str, folder: RunFolder) -> RunSummary:
     record = folder.record()
     if record["status"] != "finished":
@@ -101,9 +109,11 @@ def _summary(name: str, folder: RunFolder) -> RunSummary:
         metrics |= {
             key: value
             for key, value in later.items()
-            if any(part in key for part in _FROM_EVALUATION)
+            if any(part in key for part in _FROM_EVALUATION) and key not in metrics
         }
     frames = reader_of(folder, device="cpu").tables()
+    if (risks := evaluation.with_name("risk_coverage.csv")).exists():
+        frames |= {"risk_coverage": _risks(risks)}
     tables = {name: frame.to_dict("records") for name, frame in frames.items()}
     history = with_costs(folder.history(), metrics)
     return RunSummary(name, record, with_totals(metrics), history, entropy, tables)

@@ -74,8 +74,9 @@ def test_the_server_s_sampler_has_no_data(blobs, command, monkeypatch):
     command(blobs, "sampler=fald warm_start=none hydra.run.dir=run")
     metrics = fl.load_run("run").metrics
     assert replies.count("client_position") == metrics["rounds"] <= replies.count("checked")
-    # The labels' counts, the record of the model's behaviour, two curvatures, and U at each draw.
-    assert metrics["other_rounds"] == 4 + metrics["draws"]
+    # Two curvatures. The labels' counts and the record of the model's behaviour share a round.
+    assert metrics["other_rounds"] == 2
+    assert metrics["monitoring_rounds"] >= metrics["draws"] == replies.count("training_losses")
 
 
 plain = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()

@@ -1,6 +1,7 @@
 """Models of which only a part is sampled, and clients that do not fit in memory together."""
 
 import copy
+import json
 from pathlib import Path
 
 import numpy as np
@@ -135,6 +136,16 @@ def test_clients_that_take_turns_give_the_same_chain_and_resume(sampler, monkeyp
     monkeypatch.setattr(feasibility, "_free_memory", lambda _: vector)
     with pytest.raises(fl.InputError, match="on 1 client"):
         fl.sample(model, clients, sampler, **options)
+
+
+def test_clients_that_take_turns_keep_their_policy(monkeypatch, caplog):
+    clients = [(X[rows], Y[rows]) for rows in torch.arange(9).tensor_split(3)]
+    sampler, policy = fl.FALD(step_size=1e-3, p_c=0.5), fl.SitePolicy(least_rows=3)
+    room = 2 * 15 * 8 * (6 + 2 * sampler.copies_per_client)
+    monkeypatch.setattr(feasibility, "_free_memory", lambda _: room)
+    fl.sample(nn.Linear(4, 3).double(), clients, sampler, policy=policy, folder="run", **PLAIN)
+    assert "take turns" in caplog.text
+    assert not any(json.loads(Path("run/run.json").read_text())["label_counts"] or ())
 
 
 def test_a_model_that_takes_one_size_of_batch_is_refused_before_the_warm_start():

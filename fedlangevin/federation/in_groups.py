@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from fedlangevin.data.trees import mapped
 from fedlangevin.federation.in_process import Pooled
 from fedlangevin.federation.messages import values_of
-from fedlangevin.federation.tasks import Site, Task
+from fedlangevin.federation.tasks import Site, Task, as_kind
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.potential import NetworkPotential
 
@@ -24,10 +24,20 @@ class InGroups(Transport):
 
     is_one_block = False
 
-    def __init__(self, potential: NetworkPotential, size: int, scratch: Path) -> None:
+    def __init__(self, whole: Site, size: int, scratch: Path) -> None:
+        """Divide the clients of `whole` into groups, each under its target and its policy."""
         super().__init__()
+        potential = as_kind(NetworkPotential, whole.potential)
         everyone, self._scratch = potential.local, scratch
-        self._sites = [Site(potential.of_block(everyone[i : i + size])) for i in everyone[::size]]
+        self._sites = [
+            Site(
+                potential.of_block(everyone[i : i + size]),
+                target=whole.target,
+                policy=whole.policy,
+                is_masked=whole.is_masked,
+            )
+            for i in everyone[::size]
+        ]
         self.site = self._sites[0]
         self._waiting: list[tuple[str, tuple[Any, ...]]] = []
 

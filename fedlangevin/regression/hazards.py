@@ -52,7 +52,12 @@ def baselines(site: Site, x: Tensor) -> Tensor:
     return torch.stack(by_site)[None]
 
 
-@task(SUM, "The same, for all sites together", when="In its place, if masked", may_be_nan=True)
+@task(
+    SUM,
+    "Events and time at risk in agreed intervals, over all sites together",
+    when="At the end, for Cox's curves under secure aggregation",
+    may_be_nan=True,
+)
 def baselines_together(site: Site, x: Tensor) -> Tensor:
     return baselines(site, x)
 

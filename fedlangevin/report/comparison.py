@@ -33,6 +33,8 @@ _COLUMNS = {
     "total_bytes_up": "bytes up",
     "total_bytes_down": "bytes down",
 }
+_ONLY_IN_CSV = ("bytes_up",)
+"""The uploads of the sampler alone, which report.csv has had since before it had the totals."""
 _COSTS = ("total_rounds", "total_bytes", "total_passes")
 _LEADING = (
     "mse",
@@ -226,7 +228,7 @@ def unfinished_rows(runs: Sequence[RunSummary]) -> list[list[str]]:
 
 def _numbers(metrics: list[dict[str, Any]]) -> dict[str, Any]:
     numbers: dict[str, Any] = {"runs": len(metrics)}
-    for key in _COLUMNS:
+    for key in (*_COLUMNS, *_ONLY_IN_CSV):
         values = [of_run[key] for of_run in metrics if of_run.get(key) is not None]
         if len(values) == len(metrics) and key not in _LEFT_OUT:
             numbers[key] = statistics.fmean(values)

@@ -93,6 +93,11 @@ def further_figures(groups: list[Group]) -> Iterator[tuple[str, str, Figure]]:
             _each(groups, _bins, style.reliability),
         ),
         (
+            "risk_coverage",
+            "The error rate among the most confident predictions." + first,
+            _each(groups, lambda g: g.runs[0].tables.get("risk_coverage"), _risk_coverage),
+        ),
+        (
             "clients",
             "Each client's NLL on its own test examples, with the worst tenth marked." + first,
             _each(groups, lambda g: g.runs[0].record.get("client_scores"), _client_scores),
@@ -158,6 +163,11 @@ def _client_scores(axes: Axes, scores: dict[str, dict[str, float]], colour: str)
     axes.axvspan(0.9, 1, color="0.92")
     axes.plot(shares, values, "o", ms=3, color=colour)
     axes.set(xlabel="clients, from the best to the worst (share)", ylabel="NLL (nats)", xlim=(0, 1))
+
+
+def _risk_coverage(axes: Axes, rows: list[dict[str, float]], colour: str) -> None:
+    axes.plot([row["coverage"] for row in rows], [row["risk"] for row in rows], color=colour)
+    axes.set(xlabel="coverage (share of the test set)", ylabel="risk (error rate)", xlim=(0, 1))
 
 
 def _entropy(axes: Axes, histograms: dict[str, list[float]], colour: str) -> None:

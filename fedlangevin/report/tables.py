@@ -19,6 +19,7 @@ LABELS = {
     "ece": "ECE",
     "brier": "Brier score",
     "nll": "NLL",
+    "aurc": "AURC",
     "rmse": "RMSE",
     "coverage_50": "50% coverage",
     "coverage_90": "90% coverage",
@@ -29,6 +30,8 @@ LABELS = {
     "validation_nll": "validation NLL",
     "rotated_nll": "NLL, rotated",
     "noisy_nll": "NLL, noisy",
+    "shifted_nll": "NLL, all shifts",
+    "corrupted_nll": "NLL, corrupted",
     "agreement": "agreement",
     "tv": "TV",
     "mse": "MSE",
@@ -44,6 +47,8 @@ LABELS = {
     "unfamiliar_mutual_information": "mutual information, unfamiliar",
     "auroc_entropy": "AUROC by entropy",
     "auroc_mutual_information": "AUROC by mutual information",
+    "fpr95_entropy": "FPR95 by entropy",
+    "fpr95_mutual_information": "FPR95 by mutual information",
 }
 BASELINES = {
     "warm_start_": "warm start",
@@ -118,6 +123,12 @@ def with_ratios(table: Table, ratio: str | None, rows: int | None = None) -> Tab
     for suffix, column in {"": "mean", "_low": "low", "_high": "high"}.items() if ratio else ():
         table[f"{ratio}{suffix}"] = np.exp(table[column][:rows].clip(upper=700))
     return table
+
+
+def only_optimised(record: dict[str, Any]) -> bool:
+    """Whether the run trained by optimisation, as FedAvg does, and so has no posterior."""
+    # Earlier releases did not record it, and had one optimiser.
+    return record.get("is_optimiser", record["config"]["sampler"]["name"] == "sgd")
 
 
 def trained_itself(record: dict[str, Any]) -> bool:

@@ -14,7 +14,6 @@ from fedlangevin.devices import repeatable
 from fedlangevin.errors import (
     DivergenceError,
     FedLangevinError,
-    InputError,
     InterruptionError,
     LostPeerError,
     ResumableError,
@@ -22,17 +21,16 @@ from fedlangevin.errors import (
 from fedlangevin.federation.in_groups import InGroups
 from fedlangevin.federation.transport import Traffic, Transport
 from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.records import Tensors, prefixed, under
-from fedlangevin.runs import baselines, budget, feasibility, resuming, selection, start
+from fedlangevin.records import prefixed, under
+from fedlangevin.runs import baselines, budget, checks, feasibility, resuming, start
 from fedlangevin.runs.loop import Loop, Repeats, RunCallbacks, stop_requests
 from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.spec import RunSpec
-from fedlangevin.runs.storage.files import Checkpoint, read_tensors
+from fedlangevin.runs.storage.files import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.targets import open_target, target_of
-from fedlangevin.samplers.adaptation.laplace import check_smooth
 from fedlangevin.samplers.runtime.base import Plan, Sampler
-from fedlangevin.samplers.runtime.chain import KEPT_AT_SITES, Chain, with_clients
+from fedlangevin.samplers.runtime.chain import Chain
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
 
 log = logging.getLogger(__name__)
@@ -121,10 +119,7 @@ class Job:
         Return the stored starts of a resumed run, if it has any.
         """
         spec, potential = self.spec, self.transport.site.potential
-        if spec.sampler.step_size == "paper" and spec.target.paper_step is None:
-            raise InputError("Only gaussian and titanic have sampler.step_size=paper: use auto.")
-        if spec.target.prior.variance is None and not spec.sampler.trains_itself:
-            raise InputError("Only kronecker_sghmc chooses its own prior: give prior.variance.")
+        checks.check_settings(spec)
         plan = Plan(
             seed=spec.seed,
             chains=self.config["chains"],
@@ -141,30 +136,17 @@ class Job:
             availability=spec.attendance.availability,
         )
         sampler = Chain(spec.sampler, self.transport, plan).sampler
-        if spec.whitens or not sampler.has_step:
-            check_smooth(potential)
-        feasibility.check_masking(spec, plan.clients)
-        feasibility.check_shared_noise(self.transport)
-        feasibility.check_attendance(spec, sampler)
-        feasibility.check_participation(sampler)
-        feasibility.check_privacy(spec, sampler, potential)
+        checks.check_clients(spec, sampler, self.transport)
         self._make_room(sampler)
         self.problem = spec.target.problem(self.transport, plan)
         if spec.has_budget:
             self._plan_budget()
         plan = self.problem.plan
         sampler = budget.bound(spec.sampler, plan)
-        sampler.check()
-        feasibility.check_draws(sampler)
-        baselines.check(spec, self.problem)
-        if selection.open_choices(spec):
-            if self.problem.network is None:
-                raise InputError(
-                    "This experiment holds out no examples: give sampler.temperature as a number."
-                )
-            selection.held_out_sizes(plan.sizes)
+        checks.check_plan(spec, sampler, self.problem)
         facts = self.problem.facts
         facts["device"], facts["trains_itself"] = potential.device.type, sampler.trains_itself
+        facts["is_optimiser"] = sampler.is_optimiser
         facts.setdefault("notes", [])[:0] = self.notes
         if "engine" in facts:
             counts = sum(plan.sizes), plan.clients, potential.dimension
@@ -221,29 +203,14 @@ class Job:
         size = feasibility.clients_at_once(sampler, potential, can_take_turns)
         in_groups = size < len(potential.local)
         feasibility.check_disk(sampler, potential, self.folder.path, in_groups)
-        if in_groups and isinstance(potential, NetworkPotential):
+        if in_groups:
             log.warning(
                 "The clients do not fit in memory together. They take turns in groups of %d, and "
                 "wait on the disk, which is slower.",
                 size,
             )
-            self.transport = InGroups(potential, size, self.folder.path)
-            self.transport.site.is_masked = before.site.is_masked
+            self.transport = InGroups(before.site, size, self.folder.path)
             self.transport.add(before.traffic)
-
-    def _whole(self, tensors: Tensors, numbers: dict[str, Any]) -> tuple[Tensors, dict[str, Any]]:
-        """Return the sampler's saved state, completed with the parts that its sites saved.
-
-        This lets a run that was deployed on this machine go on in one process.
-        """
-        if KEPT_AT_SITES not in numbers or self.spec.sites:
-            return tensors, numbers
-        by_site = [
-            (*read_tensors(f), 1) for f in self.folder.site_states(numbers.pop(KEPT_AT_SITES))
-        ]
-        if len(by_site) != self.transport.clients:
-            raise InputError("This run's sites hold their own part of it: resume it deployed.")
-        return with_clients((tensors, numbers), by_site, self.transport.side_by_side)
 
     def _sample(self, starts: start.Starts, stop: RunCallbacks) -> dict[str, float]:
         plan, transport = (
@@ -253,15 +220,16 @@ class Job:
         chosen = self.folder.record().get("chosen", {})
         chain = Chain(self.spec.with_choice(chosen, plan)[0], transport, plan)
         loop = Loop(chain, stop, "sampling", "sampler.step_size")
-        passes = plan.chains * getattr(self.spec.warm_start, "epochs", 0)
-        passes += chosen.get("pilot_passes", 0)
+        warm_passes = plan.chains * getattr(self.spec.warm_start, "epochs", 0)
+        passes = warm_passes + chosen.get("pilot_passes", 0)
         recorder = Recorder(self.folder, self.problem, loop, starts, passes)
         checkpoint = Checkpoint(self.folder.checkpoint_file)
         if (saved := checkpoint.load()) is not None:
             tensors, numbers = saved
-            chain.restore(
-                starts.x[:, None], *self._whole(under("sampler.", tensors), numbers["sampler"])
-            )
+            state = under("sampler.", tensors), numbers["sampler"]
+            if not self.spec.sites:
+                state = resuming.with_parts_of_sites(*state, self.folder, transport)
+            chain.restore(starts.x[:, None], *state)
             recorder.restore(under("recorder.", tensors), numbers["recorder"])
             transport.traffic = Traffic(**numbers.get("other", {}))
             transport.monitoring = Traffic(**numbers.get("monitoring", {}))
@@ -305,7 +273,7 @@ class Job:
                 if not self.folder.draws.count:
                     log.warning("%s It has no draw yet, and can be resumed.", said)
                     return {}
-            beside = chosen | prefixed("warm_start_", starts.counts)
+            beside = chosen | prefixed("warm_start_", starts.counts | {"passes": warm_passes})
             beside |= {} if repeats is None else {"repeated_rounds": repeats.count}
             beside |= baselines.scores(self.spec, self.problem, starts, chain, self.folder, stop)
             return recorder.finish(beside)

@@ -145,6 +145,8 @@ class Recorder:
         metrics |= {"total_bytes": int(self.spent().bytes), "total_passes": self._passes()}
         if not self.chain.sampler.is_optimiser:
             metrics |= diagnostics.diagnose(self.folder.draws)
+        if note := diagnostics.note_on_chains(metrics, self.chain.plan.chains):
+            notes.append(note)
         files.write_json(self.folder.metrics_file, metrics)
         self.folder.update(
             status="finished"

@@ -1,6 +1,7 @@
 """What may differ between a run and its continuation, and how a changed model is noticed."""
 
 import copy
+import inspect
 import math
 from contextlib import suppress
 from typing import Any
@@ -8,13 +9,19 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fedlangevin.config import declarations
 from fedlangevin.config.settings import flatten
+from fedlangevin.data import partitions
 from fedlangevin.errors import InputError
 from fedlangevin.federation.tasks import EACH, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.randomness import Stream, derive, seeded_globally
+from fedlangevin.records import Tensors
 from fedlangevin.runs.identity import has_comparable_layers
+from fedlangevin.runs.storage.files import read_tensors
+from fedlangevin.runs.storage.folder import RunFolder
+from fedlangevin.samplers.runtime.chain import KEPT_AT_SITES, with_clients
 
 _FREE = {
     "run.iterations",
@@ -32,6 +39,8 @@ _FREE = {
     "evaluation.ensemble",
 }
 """Settings that leave the chain as it is. Moved data is recognised by its fingerprint."""
+_STORED_IF_GIVEN = ("data.examples", "data.weights", "model.weights")
+"""The exceptions to the rule that a run stores all the settings of its data that it reads."""
 
 
 def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
@@ -44,17 +53,7 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
         follows = (key == "chains" or key.startswith("run.")) and value is None
         # A budget has already cut the run short of the iterations that were asked for.
         follows |= key == "run.iterations" and has_budget(stored) and (value or 0) >= flat[key]
-        # A model's argument counts also where the run left it out; other such keys do not apply.
-        applies = (
-            key in flat
-            or key
-            in ("prior.mean", "prior.coefficients", "model.weights", "data.weights", "transport")
-            or (key in ("run.secure_aggregation", "run.rounds", "run.bytes") and value)
-            or (key == "run.availability" and value != 1)
-            or (key == "sampler.participation" and value not in (1, None))
-            or (key.startswith("model.") and "model._target_" in flat)
-        )
-        if not applies or value == flat.get(key, "auto" if key == "transport" else None) or follows:
+        if follows or not (value != flat[key] if key in flat else _is_new(stored, key, value)):
             continue
         if key not in _FREE:
             raise InputError(
@@ -64,12 +63,58 @@ def continued(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
         if key == "run.iterations" and value < flat[key]:
             raise InputError(f"{key}={value} would shorten the run: give at least {flat[key]}.")
         section, _, name = key.rpartition(".")
-        (config[section] if section else config)[name] = value
+        (config.setdefault(section, {}) if section else config)[name] = value
     return config
+
+
+def _is_new(stored: dict[str, Any], key: str, value: Any) -> bool:
+    """Whether a setting that the stored config lacks asks for something that the run did not do.
+
+    The run went by the setting's default, so any other value counts, if the setting applies.
+    """
+    section, _, name = key.rpartition(".")
+    declared = declarations.declared().get(key)
+    if value in (None, []) or (declared and value == declared.default):
+        return False
+    if key in _STORED_IF_GIVEN or (key.startswith("model.") and "_target_" in stored["model"]):
+        return True
+    if declared is None or stored.get(section) == {} or section == "data":
+        return False
+    if section == "partition":  # A kind of split that has this setting would have stored it.
+        return not any(name in inspect.signature(r).parameters for r in partitions.RULES.values())
+    if section in ("sampler", "warm_start", "likelihood"):
+        if (kind := _chosen(stored, section)) is None:
+            # Python passes only what the user's own class has, and the command line every key.
+            return "data" not in stored
+        return name in kind.fields and value != kind.fields[name].default
+    return True
+
+
+def _chosen(stored: dict[str, Any], section: str) -> declarations.Kind | None:
+    """Return the built-in class that the run chose for this section, or None for a user's own."""
+    if target := stored[section].get("_target_"):
+        return declarations.built_in_sampler(target)
+    kinds = declarations.by_choice().get(section) or declarations.choices(section)
+    return kinds.get(stored[section].get("name"))
 
 
 def has_budget(config: dict[str, Any]) -> bool:
     return any(config["run"].get(limit) for limit in ("rounds", "bytes"))
+
+
+def with_parts_of_sites(
+    tensors: Tensors, numbers: dict[str, Any], folder: RunFolder, transport: Transport
+) -> tuple[Tensors, dict[str, Any]]:
+    """Return the sampler's saved state, completed with the parts that its sites saved.
+
+    This lets a run that was deployed on this machine go on in one process.
+    """
+    if KEPT_AT_SITES not in numbers:
+        return tensors, numbers
+    by_site = [(*read_tensors(f), 1) for f in folder.site_states(numbers.pop(KEPT_AT_SITES))]
+    if len(by_site) != transport.clients:
+        raise InputError("This run's sites hold their own part of it: resume it deployed.")
+    return with_clients((tensors, numbers), by_site, transport.side_by_side)
 
 
 def check_same_problem(record: dict[str, Any], facts: dict[str, Any]) -> None:

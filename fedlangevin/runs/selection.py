@@ -178,7 +178,12 @@ def note_likelihoods(site: Site, x: Tensor, statistics: Tensor) -> None:
         held.log_sums = found if held.log_sums is None else held.log_sums.logaddexp(found)
 
 
-@task(SUM, "One sum", when="For `auto` settings", may_be_nan=True)
+@task(
+    SUM,
+    "The summed log-likelihood of the examples that it holds out",
+    when="To choose an `auto` prior or temperature",
+    may_be_nan=True,
+)
 def held_out_log_likelihood(site: Site) -> Tensor:
     """Return the total of the site's log sums, and reset them. Only this number leaves a client."""
     held = as_kind(_Validation, site.validation)

@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 
 import fedlangevin as fl
-from fedlangevin.cli import evaluate
+from fedlangevin.cli import evaluate, report
 from fedlangevin.data.dataset import Examples
 from fedlangevin.data.shifts import Shifts
 
@@ -65,6 +65,13 @@ def test_evaluate_shifts_float_features_and_writes_the_risk_coverage_curve(blobs
     curve = pd.read_csv("run/evaluation/risk_coverage.csv")
     assert curve["risk"].mean() == pytest.approx(metrics["aurc"])
     assert curve.iloc[-1, :2].tolist() == pytest.approx([1, 1 - metrics["accuracy"]])
+    command("run", entry=report.main)
+    assert list(Path("run").rglob("*_risk_coverage.png"))
+    start, *_, row = pd.read_csv(next(Path("run").rglob("report.csv"))).to_dict("records")
+    own = fl.load_run("run").metrics
+    assert row["shifted_nll"] == pytest.approx(metrics["shifted_nll"])
+    assert (row["aurc"], row["bytes_up"]) == pytest.approx((own["aurc"], own["bytes_up"]))
+    assert start["total_passes"] == own["warm_start_passes"] > 0
 
 
 def test_evaluate_reads_corruptions_in_the_layout_of_cifar_10_c(command):

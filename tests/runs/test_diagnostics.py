@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 import fedlangevin as fl
 from fedlangevin.runs.evaluation import diagnostics
-from fedlangevin.runs.evaluation.diagnostics import diagnose, warning, worst_of
+from fedlangevin.runs.evaluation.diagnostics import diagnose, note_on_chains, warning, worst_of
 from fedlangevin.runs.storage.draws import Draws
 
 REPEATS = 20
@@ -118,7 +118,46 @@ def test_a_network_s_drifting_log_likelihood_counts_once_it_is_large():
         }
         return warning({"draws": 200} | diagnose(stored(noise(2, 200, 1), **traces)))
 
-    assert judged(0.01) is None and "differ by 0.058" in judged(0.2)
+    assert judged(0.01) is None and "still fell by 0.1 " in judged(0.2)
+    assert "still rose" in judged(-0.2)
+
+
+def test_a_network_s_chains_in_different_modes_get_a_note_and_no_warning():
+    values = noise(4, 200, 6) + 5 * np.arange(4)[:, None, None]
+    traces = {"potential": values[..., 0], "log_likelihood": values[..., 1:]}
+    metrics = {"draws": 200} | diagnose(stored(noise(4, 200, 1), **traces))
+    # The mean of 4 × 5 unit noises, in two halves of 100 draws.
+    assert metrics["log_likelihood_trend_se"] == pytest.approx((2 / 2000) ** 0.5, rel=0.3)
+    assert metrics["r_hat"] > 2 and warning(metrics) is None
+    assert "only part of the posterior" in note_on_chains(metrics, 4)
+
+
+def test_the_note_gives_the_nll_of_half_the_chains_also_after_a_resume():
+    x, y = torch.randn(40, 3), torch.arange(40) % 2
+    model = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Tanh(), torch.nn.Linear(4, 2))
+    options = {"test": (x, y), "chains": 4, "warm_start": None, "burn_in": 2, "thinning": 1}
+    options |= {"sampler": fl.FALD(step_size=0.01, p_c=1.0), "folder": "run", "resume": True}
+    for iterations in (6, 12):
+        run = fl.sample(model, [(x, y)], iterations=iterations, **options)
+
+    def probabilities(draw):
+        torch.nn.utils.vector_to_parameters(draw, model.parameters())
+        return model(x).detach().softmax(1)
+
+    halves = [half.flatten(0, 1) for half in run.samples().chunk(2)]
+    nll = np.mean([fl.nll(torch.stack([*map(probabilities, h)]).mean(0), y) for h in halves])
+    assert run.metrics["half_chains_nll"] == pytest.approx(nll, rel=1e-5)
+    said = f"from 2 to 4 chains took the test NLL from {nll:.4f} to {run.metrics['nll']:.4f}."
+    assert str(run).count(said) == 1 and said in Path("run/run.json").read_text()
+
+
+def test_a_baseline_gets_no_advice_and_no_column_that_is_a_sampler_s(caplog):
+    diagnostics.warn_if_unconverged(fl.FedAvg(), {"nll": 1.17, "warm_start_nll": 0.79})
+    assert "predicts worse" in caplog.text and "decay" not in caplog.text
+    x, y = torch.randn(40, 3), torch.arange(40) % 2
+    sampler = fl.FedAvg(step_size=0.1, textbook=True)
+    shown = str(fl.sample(torch.nn.Linear(3, 2), [(x, y)], sampler, iterations=4, test=(x, y)))
+    assert "FedAvg" in shown.partition("Scores:")[2] and "posterior" not in shown
 
 
 def test_a_run_is_checked_without_arviz(blobs, command, monkeypatch):
@@ -130,13 +169,13 @@ def test_a_run_is_checked_without_arviz(blobs, command, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("r_hat", "spread", "warns"), [(1.3, 0.005, False), (1.3, 0.05, True), (2.5, 0.005, True)]
+    ("r_hat", "spread", "is_noted"), [(1.3, 0.005, False), (1.3, 0.05, True), (2.5, 0.005, True)]
 )
 def test_a_network_s_r_hat_is_excused_only_if_the_chains_move_and_predict_alike(
-    r_hat, spread, warns
+    r_hat, spread, is_noted
 ):
     metrics = {"draws": 50, "r_hat": r_hat, "ess": 9, "log_likelihood_r_hat": 1.0}
-    assert bool(warning(metrics | {"prediction_spread": spread})) == warns
+    assert bool(note_on_chains(metrics | {"prediction_spread": spread}, 4)) == is_noted
 
 
 def test_draws_that_predict_worse_than_their_start_are_called_so():

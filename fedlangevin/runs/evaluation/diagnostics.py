@@ -1,4 +1,4 @@
-"""Whether the draws can be trusted: R-hat and effective sample size."""
+"""Whether the draws can be trusted: R-hat, effective sample size, and a trend in the loss."""
 
 import importlib
 import logging
@@ -20,9 +20,12 @@ log = logging.getLogger(__name__)
 _OF_PARAMETERS, _OF_PREDICTIONS = (1.05, 100), (1.1, 50)
 """The largest R-hat and least ESS that pass. Intervals need more draws than predictions do."""
 _MOST_SPREAD = 0.02
-"""A spread in log-likelihood too small to matter, which R-hat, having no unit, may still flag."""
+"""A spread or a trend in log-likelihood too small to matter, however clearly it is seen."""
 _STUCK = 2
 """An R-hat at which the chains' halves hardly overlap, however close they lie."""
+_TREND_ERRORS = 3
+"""The standard errors by which a trend must differ from zero to count."""
+_LENGTHEN = "Raise run.iterations, or the budget if the run has one."
 _MOST_LOSS = 0.05
 _MOST_HEAT, _MOST_CLIPPED = 2, 0.2
 _FEWEST_DRAWS = 8
@@ -91,10 +94,28 @@ def diagnose(stored: Draws) -> dict[str, float]:
         return {}
     each = [worst_of(examples[..., [index]]) for index in range(examples.shape[2])] or [overall]
     typical = {key: float(np.median([one[key] for one in each])) for key in overall}
+    typical |= _trend(mean.mean(0))
     return typical | {
         "log_likelihood_r_hat": overall["r_hat"],
         "log_likelihood_spread": _spread(mean[..., None]),
         "prediction_spread": _spread(traces["log_likelihood"]),
+    }
+
+
+def _trend(trace: np.ndarray) -> dict[str, float]:
+    """Return how far the second half of a trace lies above the first, and its standard error.
+
+    Differences between chains cancel in it, so chains in different modes show no trend.
+    """
+    if not np.isfinite(trace).all():
+        return {}
+    first, second = np.array_split(trace, 2)
+    time = np.arange(len(trace))
+    residuals = trace - np.polyval(np.polyfit(time, trace, 1), time)
+    independent = min(len(trace), worst_of(residuals[None, :, None])["ess"])
+    return {
+        "log_likelihood_trend": float(second.mean() - first.mean()),
+        "log_likelihood_trend_se": float(2 * residuals.std(ddof=2) / np.sqrt(independent)),
     }
 
 
@@ -143,7 +164,9 @@ def warn_if_unconverged(sampler: Sampler, metrics: dict[str, Any]) -> None:
     if sampler.tunes_itself:
         remedy = "Try prior.variance=auto and sampler.temperature=auto, or the default sampler."
         texts.append(behind_its_start(metrics, remedy))
-    if sampler.trains_itself:
+    if sampler.trains_itself and sampler.is_optimiser:
+        texts.append(behind_its_start(metrics, "Lower sampler.step_scale."))
+    elif sampler.trains_itself:
         remedy = "Raise sampler.decay or lower sampler.step_scale, to stay nearer to the start."
         texts.append(behind_its_start(metrics, remedy))
     for text in filter(None, texts):
@@ -162,7 +185,7 @@ def behind_its_start(metrics: dict[str, Any], remedy: str) -> str | None:
         return None
     data = "the test data" if "nll" in metrics else "held-out examples, which it may have seen"
     return (
-        f"The draws predict worse than their warm start (NLL {ours:.3f} against {start:.3f}, on "
+        f"The run predicts worse than its warm start (NLL {ours:.3f} against {start:.3f}, on "
         f"{data}). {remedy}"
     )
 
@@ -185,32 +208,70 @@ def overheating(metrics: dict[str, Any], temperature: float) -> str | None:
 
 
 def warning(metrics: dict[str, Any]) -> str | None:
-    """Return why the draws cannot be trusted, or None if they pass the checks."""
+    """Return what is wrong with the draws and its remedy, or None if there is nothing to do."""
     if "ess" not in metrics:
         if metrics["draws"] >= _FEWEST_DRAWS:
             return "Convergence was not checked: this run has no R-hat or effective sample size."
-        return (
-            f"With {metrics['draws']} draws a chain, convergence cannot be checked. "
-            "Raise run.iterations or lower run.thinning."
-        )
+        return f"With {metrics['draws']} draws a chain, convergence cannot be checked. {_LENGTHEN}"
     r_hat = metrics["r_hat"] or np.inf  # JSON stores infinity as null.
     if not np.isfinite(r_hat):
         return (
             "The chains have not converged: some of their values never move, or are not finite. "
             "Do not trust the draws, and check sampler.step_size."
         )
-    most_r_hat, least_ess = _OF_PREDICTIONS if "log_likelihood_r_hat" in metrics else _OF_PARAMETERS
-    cause = (
-        f"R-hat is {r_hat:.2f} (at most {most_r_hat} is good) and the effective sample size is "
-        f"{metrics['ess']:.0f} (at least {least_ess})"
-    )
-    is_immaterial = r_hat < _STUCK and metrics.get("prediction_spread", np.inf) <= _MOST_SPREAD
-    if is_immaterial or (r_hat <= most_r_hat and metrics["ess"] >= least_ess):
-        spread = metrics.get("log_likelihood_spread", 0)
-        if spread <= _MOST_SPREAD or (metrics["log_likelihood_r_hat"] or np.inf) <= most_r_hat:
-            return None
-        cause = f"their halves differ by {spread:.2g} in the log-likelihood of an example"
+    if "log_likelihood_r_hat" in metrics:
+        return _still_moving(metrics)
+    most_r_hat, least_ess = _OF_PARAMETERS
+    if r_hat <= most_r_hat and metrics["ess"] >= least_ess:
+        return None
     return (
-        f"The chains have not converged: {cause}. Held-out scores stand, but do not trust the "
-        "draws as the exact posterior. Raise run.iterations."
+        f"The chains have not converged: R-hat is {r_hat:.2f} (at most {most_r_hat} is good) and "
+        f"the effective sample size is {metrics['ess']:.0f} (at least {least_ess}). Held-out "
+        "scores stand, but do not trust the draws as the exact posterior. Raise run.iterations."
     )
+
+
+def _still_moving(metrics: dict[str, Any]) -> str | None:
+    """Return a warning if a network's training loss has a trend after burn-in."""
+    trend, error = (metrics.get(f"log_likelihood_trend{part}", 0) for part in ("", "_se"))
+    if abs(trend) <= max(_MOST_SPREAD, _TREND_ERRORS * error):
+        return None
+    return (
+        f"Burn-in was too short: the training loss still {'fell' if trend > 0 else 'rose'} by "
+        f"{abs(trend):.2g} an example from the first half of the draws to the second. {_LENGTHEN}"
+    )
+
+
+def note_on_chains(metrics: dict[str, Any], chains: int) -> str | None:
+    """Say how far a network's chains disagree, and what their number gains on held-out data.
+
+    It is no warning, since no affordable run makes a network's chains agree.
+    """
+    clauses = []
+    if _predictions_disagree(metrics):
+        clauses.append(
+            f"with an R-hat of {metrics['r_hat']:.2f} and an effective sample size of "
+            f"{metrics['ess']:.0f}, the draws cover only part of the posterior, as is usual for a "
+            "network"
+        )
+    for data, key in {"validation": "validation_nll", "test": "nll"}.items():
+        if None not in (half := metrics.get(f"half_chains_{key}"), whole := metrics.get(key)):
+            clauses.append(
+                f"going from {chains // 2} to {chains} chains took the {data} NLL from {half:.4f} "
+                f"to {whole:.4f}"
+            )
+    text = "; ".join(clauses)
+    return f"{text[0].upper()}{text[1:]}." if text else None
+
+
+def _predictions_disagree(metrics: dict[str, Any]) -> bool:
+    """Whether a network's chains, or their halves, differ by enough to matter."""
+    r_hat = metrics.get("r_hat") or np.inf
+    if "log_likelihood_r_hat" not in metrics or not np.isfinite(r_hat):
+        return False
+    most_r_hat, least_ess = _OF_PREDICTIONS
+    is_immaterial = r_hat < _STUCK and metrics.get("prediction_spread", np.inf) <= _MOST_SPREAD
+    if not is_immaterial and (r_hat > most_r_hat or metrics["ess"] < least_ess):
+        return True
+    is_wide = metrics.get("log_likelihood_spread", 0) > _MOST_SPREAD
+    return is_wide and (metrics["log_likelihood_r_hat"] or np.inf) > most_r_hat

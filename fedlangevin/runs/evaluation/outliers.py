@@ -139,7 +139,7 @@ def _test_sums(problem: Problem) -> Iterator[tuple[str, Sequence[str], np.ndarra
 
 
 def _names(problem: Problem) -> Sequence[str]:
-    """Return the clients' names. Where they take turns in groups, only their places are known."""
+    """Return the clients' names, or their places if the target does not name them."""
     if data := getattr(problem.transport.site.target, "data", None):
         return data.client_names
     return [f"number {client} (counted from 0)" for client in range(problem.plan.clients)]

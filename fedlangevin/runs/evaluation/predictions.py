@@ -14,6 +14,7 @@ from fedlangevin.networks.network import Network
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.evaluation.by_client import ClientScores
+from fedlangevin.runs.evaluation.halves import Halves
 from fedlangevin.runs.evaluation.reference import Reference
 from fedlangevin.runs.evaluation.traces import Trace
 
@@ -75,6 +76,10 @@ class PredictionEvaluator(Evaluator):
         self.network = network
         self.held_out = {name: part.to(network.device) for name, part in held_out.items()}
         self._averages = self._new_averages()
+        # Validation data comes first, since the user may choose the number of chains by this.
+        splits = [name for name in ("validation", "test") if name in self._averages]
+        splits = [] if network.has_coefficients else splits[:1]
+        self._halves = {name: Halves(self._averages[name]) for name in splits}
 
     def use_logit_scale(self, scale: float) -> None:
         self.logit_scale = scale
@@ -106,6 +111,8 @@ class PredictionEvaluator(Evaluator):
         likelihood = self.network.likelihood
         for name, average in self._averages.items():
             alone = average.add(x, statistics)
+            if name in self._halves:
+                self._halves[name].add(alone)
             if name == "test":
                 assert average.targets is not None
                 self._latest = likelihood.scores(alone[0], average.targets)
@@ -120,6 +127,9 @@ class PredictionEvaluator(Evaluator):
 
     def results(self, stored: Callable[[str], Tensor]) -> dict[str, float]:
         results = self._flat_scores(self._averages)
+        for name, halves in self._halves.items():
+            if (nll := halves.nll()) is not None:
+                results[f"half_chains_{PREFIXES[name]}nll"] = nll
         if self.logit_scale != 1:
             unscaled = {name: average.scaled(1.0) for name, average in self._averages.items()}
             results |= prefixed("unscaled_", self._flat_scores(unscaled))
@@ -156,12 +166,20 @@ class PredictionEvaluator(Evaluator):
             tensors |= prefixed(f"{name}.", average.sums)
         link = self.network.likelihood.to_json().get("link")
         counts = {name: average.count for name, average in self._averages.items()}
+        for name, halves in self._halves.items():
+            sums, counts[f"halves.{name}"] = halves.save()
+            tensors |= prefixed(f"halves.{name}.", sums)
         return tensors, {"counts": counts, "latest": self._latest, "link": link}
 
     def restore(
         self, tensors: Tensors, numbers: Any, draws: Iterable[tuple[Tensor, Tensor]]
     ) -> None:
         self._latest, likelihood = numbers["latest"], self.network.likelihood
+        for name, halves in list(self._halves.items()):
+            if (count := numbers["counts"].get(f"halves.{name}")) is not None:
+                halves.restore(under(f"halves.{name}.", tensors), count)
+            elif any(numbers["counts"].values()):  # An earlier release's draws are in no half.
+                del self._halves[name]
         if numbers.get("link") == likelihood.to_json().get("link"):
             for name, average in self._averages.items():
                 average.sums, average.count = under(f"{name}.", tensors), numbers["counts"][name]

@@ -4,7 +4,8 @@ import html
 from typing import Any, NamedTuple
 
 from fedlangevin.report.costs import traffic, with_totals
-from fedlangevin.report.tables import BASELINES, LABELS, Table, trained_itself
+from fedlangevin.report.style import title_of
+from fedlangevin.report.tables import BASELINES, LABELS, Table, only_optimised, trained_itself
 
 INTERVALS = "Posterior means, with 95% credible intervals from low to high:"
 
@@ -54,7 +55,7 @@ def network_facts(record: dict[str, Any]) -> dict[str, str]:
 
 
 def metrics_table(metrics: dict[str, Any], record: dict[str, Any]) -> Table:
-    """Tabulate the scores, with a column for the posterior and one for each baseline."""
+    """Tabulate the scores, with a column for the run's own and one for each baseline."""
     if not LABELS.keys() & metrics:
         return Table()
     temperature = (record["config"]["sampler"] | metrics).get("temperature", 1)
@@ -62,6 +63,8 @@ def metrics_table(metrics: dict[str, Any], record: dict[str, Any]) -> Table:
     # A run that has not finished may not have chosen it yet.
     at = "" if temperature == "auto" else f" at T = {temperature:g}"
     sampled = "posterior" if temperature == 1 else f"tempered posterior{at}"
+    if only_optimised(record):
+        sampled = title_of(record["config"]["sampler"]["name"])
     ours = {"unscaled_": sampled, "": "rescaled"} if "logit_scale" in record else {"": sampled}
     columns = BASELINES | ours | {"exact_": "sampler, exact"}
     if record["config"]["sampler"]["name"] == "exact":  # It does not begin at the warm start.

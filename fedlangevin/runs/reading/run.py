@@ -72,9 +72,15 @@ class Run:
 
     def _warnings(self) -> list[str]:
         """Return the record's notes, and a warning if the draws cannot be trusted."""
-        has_draws = self.metrics.get("draws", 0) > 1
-        doubt = diagnostics.warning(self.metrics) if has_draws else None
-        return list(map(in_python, filter(None, [*self._stored.record.get("notes", ()), doubt])))
+        from fedlangevin.report.tables import only_optimised
+
+        record, metrics = self._stored.record, self.metrics
+        has_draws = metrics.get("draws", 0) > 1 and not only_optimised(record)
+        doubt = diagnostics.warning(metrics) if has_draws else None
+        # An earlier release did not store its note on the chains.
+        on_chains = diagnostics.note_on_chains(metrics, record["config"]["chains"])
+        texts = dict.fromkeys([*record.get("notes", ()), on_chains, doubt])
+        return list(map(in_python, filter(None, texts)))
 
     def samples(self) -> Tensor:
         """Return the draws, `[chains, draws, d]`."""
