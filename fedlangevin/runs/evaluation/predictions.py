@@ -79,7 +79,7 @@ class PredictionEvaluator(Evaluator):
         # Validation data comes first, since the user may choose the number of chains by this.
         splits = [name for name in ("validation", "test") if name in self._averages]
         splits = [] if network.has_coefficients else splits[:1]
-        self._halves = {name: Halves(self._averages[name]) for name in splits}
+        self._halves: dict[str, Halves] = {name: Halves(self._averages[name]) for name in splits}
 
     def use_logit_scale(self, scale: float) -> None:
         self.logit_scale = scale
