@@ -44,6 +44,7 @@ from fedlangevin.samplers import FedAvg as FedAvg
 from fedlangevin.samplers import FederatedSampler as FederatedSampler
 from fedlangevin.samplers import FedProx as FedProx
 from fedlangevin.samplers import FedSGHMC as FedSGHMC
+from fedlangevin.samplers import KroneckerFALD as KroneckerFALD
 from fedlangevin.samplers import KroneckerSGHMC as KroneckerSGHMC
 from fedlangevin.samplers import LangevinSampler as LangevinSampler
 from fedlangevin.samplers import LocalOnly as LocalOnly

@@ -146,7 +146,7 @@ def sample(
     home = _home(folder)
     names_prior = prior is not None or prior_variance is not None
     with home.claimed(resume) as record:
-        chosen = arguments.with_defaults(target, sampler, warm_start, names_prior, record)
+        chosen = arguments.with_defaults(target, sampler, warm_start, names_prior, budget, record)
         spec = RunSpec(
             seed=seed,
             chains=chains,

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 from fedlangevin import samplers
 from fedlangevin.config import declarations
+from fedlangevin.config.budget import Budget
 from fedlangevin.config.sampler_choice import (
     FED_SGHMC,
     KRONECKER,
+    KRONECKER_FALD,
+    NEWEST_EDITION,
     VR_FALD_STAR,
     Facts,
     choose_sampler,
@@ -40,6 +43,7 @@ def with_defaults(
     sampler: Sampler | None,
     warm_start: WarmStart | None,
     names_prior: bool,
+    budget: Budget,
     record: dict[str, Any] | None,
 ) -> Chosen:
     """Return the sampler, the warm start and the prior, each as given or as we choose it.
@@ -51,7 +55,14 @@ def with_defaults(
     if warm_start is not FEDERATED:
         named = ["Your choice of prior and warm start" if named else "Your choice of warm start"]
     if sampler is None:
-        sampler = _default_sampler(is_linear, named, record)
+        sampler = _default_sampler(
+            Facts(
+                is_linear=is_linear,
+                budget=budget,
+                ruled_out=dict.fromkeys((KRONECKER, KRONECKER_FALD), named),
+            ),
+            record,
+        )
         if is_linear and not named:
             prior = _prior_for_its_units(target, record)
     if warm_start is FEDERATED and (sampler.trains_itself or sampler.is_private):
@@ -61,12 +72,15 @@ def with_defaults(
     return Chosen(sampler, warm_start or NoWarmStart(), prior)
 
 
-def _default_sampler(is_linear: bool, named: list[str], record: dict[str, Any] | None) -> Sampler:
+def _default_sampler(facts: Facts, record: dict[str, Any] | None) -> Sampler:
     """Choose the sampler. A resumed run keeps the default one with which it began."""
-    name = record["config"]["sampler"]["name"] if record else None
-    if name not in (KRONECKER, FED_SGHMC, VR_FALD_STAR):
-        name, reason = choose_sampler(Facts(is_linear=is_linear, ruled_out={KRONECKER: named}))
+    stored = record["config"]["sampler"] if record else {}
+    name, edition = stored.get("name"), stored.get("edition", 1)
+    if name not in (KRONECKER, KRONECKER_FALD, FED_SGHMC, VR_FALD_STAR):
+        (name, reason), edition = choose_sampler(facts), NEWEST_EDITION
         log.info("%s", reason)
+    if name == KRONECKER:
+        return samplers.KroneckerSGHMC(edition=edition)
     sampler: Sampler = getattr(samplers, declarations.by_choice()["sampler"][name].name)()
     return sampler
 

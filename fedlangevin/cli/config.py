@@ -65,7 +65,7 @@ def completed(composed: DictConfig) -> defaults.Completed:
     """Return the defaults for what the config's files and the overrides leave open."""
     given = {
         key: OmegaConf.select(composed, key)
-        for key in ("data.name", "model._target_", "experiment")
+        for key in ("data.name", "model._target_", "experiment", "run.rounds", "run.bytes")
     }
     written: Any = OmegaConf.to_container(composed)
     for name in defaults.open_keys():

@@ -174,11 +174,12 @@ def _run(arguments: argparse.Namespace) -> None:
         raise
 
     from fedlangevin.cli.summary import print_summary
+    from fedlangevin.report.tables import only_optimised
     from fedlangevin.runs.evaluation import diagnostics
     from fedlangevin.runs.storage.folder import RunFolder
 
     print_summary(folder := RunFolder(output))
-    if text := diagnostics.warning(folder.metrics()):
+    if not only_optimised(folder.record()) and (text := diagnostics.warning(folder.metrics())):
         print(f"Warning: {text}")
 
 

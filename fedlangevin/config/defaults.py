@@ -11,6 +11,7 @@ import pkgutil
 from typing import NamedTuple
 
 from fedlangevin.config import declarations
+from fedlangevin.config.budget import Budget
 from fedlangevin.config.presets import (
     AUTO_STEP_SCALE,
     DRAWS,
@@ -23,6 +24,8 @@ from fedlangevin.config.sampler_choice import (
     EXACT,
     FED_SGHMC,
     KRONECKER,
+    KRONECKER_FALD,
+    NEWEST_EDITION,
     VR_FALD_STAR,
     Facts,
     choose_sampler,
@@ -55,8 +58,8 @@ def open_keys() -> list[str]:
 def complete(given: Values, written: Written) -> Completed:
     """Choose the sampler if none is named, and fill in `open_keys` and the partition.
 
-    `given` has `data.name`, `model._target_`, `experiment`, and any of `open_keys`. `written` is
-    the config's `presets` section.
+    `given` has `data.name`, `model._target_`, `experiment`, the budget, and any of `open_keys`.
+    `written` is the config's `presets` section.
     """
     is_timm = given["model._target_"] == _TIMM
     presets = Presets(written, given["experiment"], given["data.name"], is_timm)
@@ -65,6 +68,8 @@ def complete(given: Values, written: Written) -> Completed:
         sampler, reason = str(name), None
     else:
         sampler, reason = choose_sampler(_facts(given, presets))
+    if reason and sampler == KRONECKER:
+        given = {"sampler.edition": NEWEST_EDITION} | given
     values = _filled(sampler, given, presets)
     values["sampler.name"] = name or sampler  # Any other name only labels the chosen sampler.
     declared = {key: entry.default for key, entry in declarations.declared().items()}
@@ -79,9 +84,10 @@ def _facts(given: Values, presets: Presets) -> Facts:
         is_regression=data == "regression" or (data == "table" and is_linear),
         is_in_the_paper=data in ("mnist", "fashion_mnist", "cifar10"),
         sampler_of_experiment=presets.get("sampler.name"),
+        budget=Budget(given.get("run.rounds"), given.get("run.bytes")),
         ruled_out={
             sampler: _settings_against(sampler, given, presets)
-            for sampler in (KRONECKER, FED_SGHMC, EXACT)
+            for sampler in (KRONECKER, KRONECKER_FALD, FED_SGHMC, EXACT)
         },
     )
 
@@ -93,7 +99,7 @@ def _settings_against(sampler: str, given: Values, presets: Presets) -> list[str
     """
     kinds = declarations.by_choice()["sampler"]
     foreign = set(_OF_VR_FALD_STAR)
-    if sampler == KRONECKER:  # It chooses its own prior, and trains the model itself.
+    if _trains_itself(sampler):  # It chooses its own prior, and trains the model itself.
         own = {f"sampler.{key}" for key in kinds[sampler].fields}
         sections = ("sampler.", "warm_start.", "prior.")
         foreign |= {key for key in open_keys() if key.startswith(sections)} - own - {"sampler.name"}

@@ -4,7 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fedlangevin.config.budget import Budget
+
 KRONECKER, FED_SGHMC = "kronecker_sghmc", "fed_sghmc"
+KRONECKER_FALD = "kronecker_fald"
+NEWEST_EDITION = 2
+"""The edition of KroneckerSGHMC's rules that a run gets if it names no sampler."""
+FEW_ROUNDS = 400
+"""KroneckerSGHMC takes one step a round, and needs more than this many to train a network."""
 VR_FALD_STAR, EXACT = "vr_fald_star", "exact"
 
 
@@ -20,6 +27,7 @@ class Facts:
     """Whether the paper gives VR-FALD*'s settings for this data set."""
     sampler_of_experiment: str | None = None
     """The sampler that the experiment's file prefers."""
+    budget: Budget = field(default_factory=Budget)
     ruled_out: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """For a sampler's name, the user's settings that it cannot follow, as the user wrote them."""
 
@@ -44,6 +52,12 @@ def choose_sampler(facts: Facts) -> Choice:
     else:
         problem, best_first = "a network", [KRONECKER, FED_SGHMC, VR_FALD_STAR]
 
+    is_tight = facts.budget.bytes is not None or facts.budget.limit.rounds <= FEW_ROUNDS
+    if best_first[0] == KRONECKER and is_tight and not facts.ruled_out.get(KRONECKER_FALD):
+        return Choice(
+            KRONECKER_FALD,
+            f"Within {facts.budget}, the default for a network is sampler={KRONECKER_FALD}.",
+        )
     sampler, *others = best_first
     reason = f"The default for {problem} is sampler={sampler}."
     for other in others:

@@ -85,6 +85,14 @@ BYTES = Rule(
         )
     ),
 )
+EDITION = number("1 or 2", lambda v: v in (1, 2))
+TRAINED = Rule(
+    "auto, true, false, or a list of the trained modules' names",
+    lambda v: (
+        isinstance(v, bool | str)
+        or (isinstance(v, list | tuple) and all(isinstance(name, str) for name in v))
+    ),
+)
 TRANSPORT = one_of("auto", "deployed")
 DECIMAL = one_of("auto", "point", "comma")
 TEMPERATURE = (

@@ -43,8 +43,9 @@ def bytes_of(message: Any, clients: int) -> int:
 
     In a tensor `[chains, block, ...]`, each client sends or receives one column.
     """
-    if isinstance(message, list):
-        return sum(bytes_of(part, clients) for part in message)
+    if isinstance(message, list | dict):
+        listed = message.values() if isinstance(message, dict) else message
+        return sum(bytes_of(part, clients) for part in listed)
     if not isinstance(message, Message):
         parts = message.to_wire().values() if isinstance(message, Record) else ()
         return sum(bytes_of(part, clients) for part in parts)

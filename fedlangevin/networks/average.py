@@ -30,11 +30,15 @@ class ModelAverage:
             outputs = self.network.outputs(x, frozen, self.inputs)
             with self.network.likelihood_at(x) as likelihood:
                 alone.append(likelihood.summarise(outputs, self.targets))
-            for name, value in alone[-1].items():
-                combine = torch.logaddexp if name.startswith("log_") else torch.add
-                self.sums[name] = combine(self.sums[name], value) if self.count else value
-            self.count += 1
+            self.include(alone[-1])
         return alone
+
+    def include(self, summaries: Summaries) -> None:
+        """Add one draw whose summaries are already computed."""
+        for name, value in summaries.items():
+            combine = torch.logaddexp if name.startswith("log_") else torch.add
+            self.sums[name] = combine(self.sums[name], value) if self.count else value
+        self.count += 1
 
     def averages(self) -> Summaries:
         log_count = torch.tensor(self.count, dtype=torch.float64).log()

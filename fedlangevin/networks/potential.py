@@ -174,7 +174,7 @@ class NetworkPotential(Potential):
     def _by_group(self, x: Tensor, clients: int) -> tuple[Tensor, Tensor]:
         """Return a row of parameters and a row of statistics for each chain and client."""
         points = x.expand(-1, clients, -1).flatten(0, 1)
-        if len(self.statistics) == 1:
+        if len(self.statistics) in (1, len(points)):
             return points, self.statistics.expand(len(points), -1)
         return points, self.statistics.repeat_interleave(clients, 0)
 

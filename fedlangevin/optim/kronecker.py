@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_tile
+from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_entry, by_tile
 from fedlangevin.optim.langevin import Noise, NoisyOptimizer
 
 
@@ -22,7 +22,7 @@ def sghmc_kick(metric: KroneckerMetric, G: Tensor, Z: Tensor, pull: Tensor, h: P
         G = G + precision * metric.rotated(metric.tiles(pull))
     # Z is rotated too, so that the step does not depend on the eigenvectors' signs.
     Z = metric.rotated(metric.tiles(Z))
-    kick = metric.unrotated((p.sqrt() * Z).addcmul_(p * by_tile(h), G, value=-1))
+    kick = metric.unrotated(torch.addcmul(p.sqrt() * Z, p * by_tile(h), G, value=-1))
     return kick - h * pull if precision is None else kick
 
 
@@ -58,9 +58,10 @@ class KroneckerLangevin(NoisyOptimizer):
             optimizer.step()
     """
 
-    # A parameter group with `shapes` holds the flat vectors of several chains, and its
-    # `lr_multipliers` multiply each weight's P. Its lr, temperature and decay may then be
-    # `[chains, 1]`. With `decays_to_zero`, x₀ is 0. A `slack` of 1 lifts the limit of `heat`.
+    # A parameter group with `shapes` holds the flat vectors of several chains, and its lr,
+    # temperature and decay may be `[chains, 1]`. It has lists with an entry for each weight:
+    # `lr_multipliers` multiply P and `decay_multipliers` λ, `are_diagonal` make P diagonal, and
+    # `decay_to_zero` make x₀ zero. A `slack` of 1 lifts the limit of `heat`.
 
     def __init__(
         self,
@@ -108,6 +109,8 @@ class KroneckerLangevin(NoisyOptimizer):
         spread = (2 * (1 - beta) * h * group["temperature"]) ** 0.5
         Z = self.noise(x).reshape(velocity.shape) * spread
         pull = self.offset(x).reshape(velocity.shape) * group["weight_decay"]
+        if "decays" in state:
+            pull *= state["decays"]
         parts = [whole.split(sizes, 1) for whole in (gradient.reshape(velocity.shape), Z, pull)]
         kicks = [
             sghmc_kick(
@@ -126,10 +129,15 @@ class KroneckerLangevin(NoisyOptimizer):
         sizes, state = list(map(math.prod, shapes)), self.state[x]
         if not state:
             velocity = x.new_zeros(x.numel() // sum(sizes), sum(sizes))
-            centre = torch.zeros_like(x) if group.get("decays_to_zero") else x.detach().clone()
+            centre = x.detach().clone()
+            if "decay_to_zero" in group:
+                centre *= 1 - by_entry(group["decay_to_zero"], shapes, x)
+            if set(group.get("decay_multipliers", [1])) != {1}:
+                state["decays"] = by_entry(group["decay_multipliers"], shapes, x)
             state |= {"steps": 0, "velocity": velocity, "centre": centre}
             state["metrics"] = [{} for _ in shapes]
-        return list(map(KroneckerMetric, shapes, state["metrics"])), sizes
+        are_diagonal = group.get("are_diagonal", [False] * len(shapes))
+        return list(map(KroneckerMetric, shapes, state["metrics"], are_diagonal)), sizes
 
 
 def _seen(

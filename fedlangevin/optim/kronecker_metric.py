@@ -20,7 +20,7 @@ PerChain = float | Tensor
 _MEMORY = 0.02
 """The weight of the latest gradient in the running means."""
 _REFRESH_EVERY = 10
-_TILES = (1, 2, 3, 4)
+_TILES = (-4, -3, -2, -1)
 _DAMPING = 0.3
 """δ. Without it, the weights of dead units get so much noise that a network collapses."""
 _WIDEST_WHOLE, _WIDEST_WHOLE_VECTOR, _WIDEST_IN_BLOCKS = 1024, 256, 8192
@@ -57,17 +57,21 @@ class KroneckerMetric:
     Matrices are cut into tiles, `[chains, blocks of rows, blocks of columns, rows, columns]`.
     """
 
-    def __init__(self, shape: Sequence[int], state: dict[str, Tensor]) -> None:
+    def __init__(
+        self, shape: Sequence[int], state: dict[str, Tensor], is_diagonal: bool = False
+    ) -> None:
         self.state = state
         rows, columns = matrix_shape(shape)
         height, width = block_size(rows, columns), block_size(columns, rows)
+        if is_diagonal:
+            height = width = 1
         self._has_left, self._has_right = height > 1, width > 1
         height, width = height if height > 1 else rows, width if width > 1 else columns
         self._tiling = rows // height, height, columns // width, width
 
     def tiles(self, flat: Tensor) -> Tensor:
-        """Cut `[chains, numbers]` into tiles."""
-        return flat.unflatten(1, self._tiling).transpose(2, 3)
+        """Cut `[..., chains, numbers]` into tiles."""
+        return flat.unflatten(-1, self._tiling).transpose(-3, -2)
 
     def rotated(self, tiles: Tensor) -> Tensor:
         """Return Qᵀ M R, the tiles M in the metric's eigenvectors."""
@@ -75,10 +79,10 @@ class KroneckerMetric:
         return tiles @ self.state["R"] if self._has_right else tiles
 
     def unrotated(self, tiles: Tensor) -> Tensor:
-        """Return Q M Rᵀ, as `[chains, numbers]`."""
+        """Return Q M Rᵀ, as `[..., chains, numbers]`."""
         tiles = self.state["Q"] @ tiles if self._has_left else tiles
         tiles = tiles @ self.state["R"].mT if self._has_right else tiles
-        return tiles.transpose(2, 3).flatten(1)
+        return tiles.transpose(-3, -2).flatten(-4)
 
     def learn(self, gradient: Tensor, step: int) -> Tensor:
         """Take in the tiles of the gradient of a step, counted from 1. Returns them rotated."""
@@ -133,10 +137,13 @@ class KroneckerMetric:
         directions that may hold most of a kick.
         """
         if "bound" not in self.state:
-            usual = self.state["p"].square() * self.state["S"]
-            largest = usual.amax(_TILES, keepdim=True)
-            self.state["bound"] = 4 * usual.sum(_TILES, keepdim=True) + 50 * largest
+            self.set_bound()
         return _cut(rotated, rotated * self.state["p"], self.state["bound"])
+
+    def set_bound(self) -> None:
+        usual = self.state["p"].square() * self.state["S"]
+        largest = usual.amax(_TILES, keepdim=True)
+        self.state["bound"] = 4 * usual.sum(_TILES, keepdim=True) + 50 * largest
 
     def kinetic_energy(self, velocity: Tensor) -> Tensor:
         """Return each chain's mean of v²/p, in the metric's eigenvectors."""
@@ -168,6 +175,12 @@ def _eigenvectors(factor: Tensor) -> Tensor:
     offsets = torch.linspace(1e-4, 1e-3, matrix.shape[-1], dtype=size.dtype, device=size.device)
     matrix.diagonal(0, -2, -1).add_(offsets)
     return torch.linalg.eigh(matrix).eigenvectors.contiguous().to(factor.device)
+
+
+def by_entry(values: Sequence[float], shapes: Sequence[Sequence[int]], like: Tensor) -> Tensor:
+    """Spread one value for each tensor over the entries of the flat vector."""
+    sizes = torch.tensor(list(map(math.prod, shapes)))
+    return torch.tensor(values, dtype=like.dtype).repeat_interleave(sizes).to(like.device)
 
 
 def by_tile(setting: PerChain) -> PerChain:

@@ -17,8 +17,6 @@ WARM_START_SHARE = 0.5
 """The most of a budget that a trained warm start may take."""
 _PAYLOAD_SHARE = 0.9
 """The share of a deployed run's bytes that its plan fills, since headers count there too."""
-_SPARE_ITERATIONS = 2
-"""Rounds that fall at random may be sparse, so the search begins with so many times the need."""
 
 
 def check(spec: RunSpec) -> None:
@@ -44,7 +42,7 @@ def left_after(spec: RunSpec, spent: Cost) -> Cost:
 def fitted(spec: RunSpec, plan: Plan, spent: Cost) -> Plan:
     """Return the plan with the longest length whose exchanges fit in what the budget has left.
 
-    It is never longer than the run was asked to be, or than a sampler that adapts would choose.
+    It is never longer than the run was asked to be, or than the sampler finds worth while.
     """
     sampler = spec.sampler
     # The start goes to the clients once, and up to twice more to measure the curvature there.
@@ -62,9 +60,8 @@ def fitted(spec: RunSpec, plan: Plan, spent: Cost) -> Plan:
     least, most = (spec.length.burn_in or 0) + 1, plan.length.iterations
     if sampler.is_optimiser:  # Its burn-in is all but the last step, whatever the length.
         least = 1
-    if not (spec.length.iterations or sampler.adapts_to_budget or math.isinf(allowance.rounds)):
-        rate = bound(sampler, plan).round_rate()
-        most = math.ceil(_SPARE_ITERATIONS * allowance.rounds / rate) if rate else most
+    if spec.length.iterations is None:
+        most = bound(sampler, with_iterations(most)).iterations_for_budget()
     if (iterations := _largest(fits, least, max(least, most))) is None:
         need = bound(sampler, with_iterations(least)).cost() + spec.budget.limit - allowance
         raise InputError(

@@ -155,7 +155,7 @@ def check_private_data(spec: RunSpec) -> None:
 
 
 def check_privacy(spec: RunSpec, sampler: Sampler, potential: Potential) -> None:
-    """Refuse what would touch the data and add nothing to ε, and say what the run will spend."""
+    """Refuse what would touch the data and add nothing to ε."""
     target = spec.target
     if not sampler.is_private or not isinstance(target, NetworkTarget):
         return
@@ -175,8 +175,6 @@ def check_privacy(spec: RunSpec, sampler: Sampler, potential: Potential) -> None
     for what, (applies, remedy) in refused.items():
         if applies:
             raise InputError(f"{what} is not counted in ε, so a private run refuses it: {remedy}.")
-    if said := sampler.announcement():
-        log.info("%s", said)
 
 
 def check_shared_noise(clients: Transport) -> None:

@@ -153,6 +153,8 @@ class Job:
             message = "%d examples on %d clients; %d parameters; the %s engine on %s."
             log.info(message, *counts, facts["engine"], potential.device)
         _announce(spec.headline(plan), self.watchers.shows_progress)
+        if said := sampler.announcement():
+            log.info("%s", said)
         if self.record is not None:
             resuming.check_same_problem(self.record, facts)
             if not sampler.can_lengthen:

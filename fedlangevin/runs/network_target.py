@@ -27,6 +27,8 @@ from fedlangevin.networks.likelihoods.links import count_classes
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.networks.stream_source import source_of
+from fedlangevin.networks.tensor_kinds import tensor_kinds
+from fedlangevin.networks.virtual_batch import suits_virtual_batch
 from fedlangevin.potentials.base import Potential
 from fedlangevin.randomness import derive, seeded_globally
 from fedlangevin.runs.census import count_labels, data_digests, judge_examples
@@ -193,6 +195,9 @@ class NetworkTarget(Target):
         described = network.likelihood.to_json()
         plan = replace(
             plan,
+            kinds=tensor_kinds(network),
+            unmeasured_layers=0 if network.model.has_statistics() else len(network.model.norms),
+            suits_virtual_batch=suits_virtual_batch(network),
             has_labels=isinstance(network.likelihood, Classifier) or bool(described.get("link")),
             classifies=bool(classes) and set(described.get("replaced", ())) <= {"nll"},
         )

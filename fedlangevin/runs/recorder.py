@@ -153,6 +153,7 @@ class Recorder:
             if self.chain.iteration == self.chain.length.iterations
             else "interrupted",
             notes=[*notes, *self.chain.algorithm.notes(self.chain.state)],
+            decisions=self.chain.algorithm.decisions(self.chain.state),
             step_size=metrics["step_size"],
             reliability=self.evaluator.reliability(),
             client_scores=by_client,

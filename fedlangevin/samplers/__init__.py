@@ -10,6 +10,7 @@ from fedlangevin.samplers.fald import FALD
 from fedlangevin.samplers.fed_sghmc import FedSGHMC
 from fedlangevin.samplers.fsgld import FSGLD
 from fedlangevin.samplers.hmc import HMC
+from fedlangevin.samplers.kronecker.fald import KroneckerFALD
 from fedlangevin.samplers.kronecker.sghmc import KroneckerSGHMC
 from fedlangevin.samplers.lsd import LSD
 from fedlangevin.samplers.private_fald import PrivateFALD
@@ -39,6 +40,7 @@ __all__ = [
     "FedProx",
     "FedSGHMC",
     "FederatedSampler",
+    "KroneckerFALD",
     "KroneckerSGHMC",
     "LangevinSampler",
     "LocalOnly",

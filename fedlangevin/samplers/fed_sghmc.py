@@ -48,7 +48,7 @@ class FedSGHMC(MomentumSampler):
     def server_average(self, state: MomentumServerState, clients: Transport, k: int) -> None:
         gap, state.last_round = k - state.last_round, k
         state.centre = state.centre + clients.mean(self.client_move, gap)
-        clients.tell(self.client_follow, state.announce(self.message_bits), gap)
+        clients.tell(self.client_follow, state.announce(max(self.message_bits, 8)), gap)
 
     @task(SUM, "How far its weights have moved, rounded", is_vector=True)
     def client_move(self, state: MomentumClientState, potential: Potential, gap: int) -> Message:

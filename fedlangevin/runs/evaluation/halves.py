@@ -2,8 +2,6 @@
 
 import statistics
 
-import torch
-
 from fedlangevin.networks.average import ModelAverage
 from fedlangevin.networks.likelihoods.base import Summaries
 from fedlangevin.records import Tensors, prefixed, under
@@ -24,12 +22,7 @@ class Halves:
         size = len(by_chain) // 2
         for average, chains in zip(self._averages, (by_chain, by_chain[::-1]), strict=True):
             for summaries in chains[:size]:
-                for name, value in summaries.items():
-                    combine = torch.logaddexp if name.startswith("log_") else torch.add
-                    average.sums[name] = (
-                        combine(average.sums[name], value) if average.count else value
-                    )
-                average.count += 1
+                average.include(summaries)
 
     def nll(self) -> float | None:
         """Return the mean of the halves' NLLs, under the whole average's logit scale."""

@@ -42,7 +42,8 @@ from fedlangevin.runs.warm_starts.methods import (
 from fedlangevin.samplers.adaptation.curvature import largest_curvature
 from fedlangevin.samplers.adaptation.local_sgd import LocalSGD, QuantisedLocalSGD
 from fedlangevin.samplers.kronecker import rules as kronecker_rules
-from fedlangevin.samplers.kronecker.sghmc import KroneckerServerState, KroneckerSGHMC
+from fedlangevin.samplers.kronecker.sghmc import KroneckerSGHMC
+from fedlangevin.samplers.kronecker.sghmc_state import SGHMCServerState
 from fedlangevin.samplers.runtime.base import Plan, Sampler
 from fedlangevin.samplers.runtime.chain import Chain
 from fedlangevin.samplers.runtime.differences import bits_for
@@ -291,7 +292,7 @@ class KroneckerTraining(KroneckerSGHMC):
     def standardises(self) -> bool:
         return False
 
-    def schedule(self, state: KroneckerServerState, k: int) -> dict[str, Any]:
+    def schedule(self, state: SGHMCServerState, k: int) -> dict[str, Any]:
         factor = np.interp((k + 0.5) / self.length.iterations, [0, 0.05, 0.3, 1], [0, 1, 1, 0])
         return {"lr": state.rates * float(factor), "heat": None}
 

@@ -155,7 +155,7 @@ class QuantisedLocalSGD(LocalSGD):
     def server_average(self, state: ServerState, clients: Transport, k: int) -> Tensor:
         assert isinstance(state, QuantisedSGDServerState)
         state.centre = state.centre + clients.mean(self.client_move)
-        clients.tell(self.client_follow, mean := state.announce(self.bits))
+        clients.tell(self.client_follow, mean := state.announce(max(self.bits, 8)))
         if self.server_momentum:
             lead = state.server_lead.add_(values_of(mean)).mul_(self.server_momentum)
             state.centre, state.announced = state.centre + lead, state.announced + lead

@@ -57,7 +57,7 @@ class BaselineSettings(Sampler):
         "Plain SGD at a constant rate: no clipping, and for `auto` no momentum, decay or scale",
     )
 
-    is_optimiser = trains_itself = measures_statistics = True
+    is_optimiser = trains_itself = True
     can_lengthen = False
     copies_per_client = 6
     optimizers: ClassVar[tuple[str, ...]] = ("sgd", "adamw")
@@ -126,9 +126,9 @@ class BaselineSettings(Sampler):
         iterations = asked.iterations or _USUAL_ROUNDS * math.ceil(steps / _USUAL_ROUNDS)
         return replace(asked, iterations=iterations, burn_in=iterations - 1, thinning=1)
 
-    @property
-    def adapts_to_budget(self) -> bool:
-        return self.local_steps == "auto"
+    def iterations_for_budget(self) -> int:
+        """Return the steps that fill all the rounds which the budget allows."""
+        return self.local_steps * self._affordable_rounds()
 
     def ends_stretch(self, iteration: int) -> bool:
         """Whether the clients' local steps end with this iteration."""
@@ -164,6 +164,10 @@ class BaselineSettings(Sampler):
         rivals = (len(self.candidates) - 1) / self.chains
         racing = self.race_rounds * self.local_steps / self.length.iterations
         return super().passes() * (1 + rivals * racing)
+
+    @property
+    def measures_statistics(self) -> bool:
+        return True
 
     @property
     def tolerates_absence(self) -> bool:

@@ -1,15 +1,14 @@
-"""What KroneckerSGHMC takes from the sizes of the data and the model. One rule serves all data."""
+"""What the Kronecker samplers take from the sizes of the data and the model.
+
+One rule serves all data. In edition 1 of the rules, a model is small or deep from a certain size.
+In edition 2 it becomes so by degrees, so that one more hidden unit changes little.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from fedlangevin.config.budget import Cost
-from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
-from fedlangevin.optim.kronecker_metric import matrix_shape
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
 
@@ -19,30 +18,51 @@ _WHOLE_BATCH_WORK = 2**23
 """Up to so many examples times parameters, a gradient on all the data costs less than a round."""
 _PASSES = 112
 """The passes over the data that all chains make together."""
-_LEAST_ROUNDS, _ROUNDS_OF_A_SMALL_MODEL = 500, 3000
+_LEAST_ROUNDS, _LEAST_FULL_ROUNDS, _ROUNDS_OF_A_SMALL_MODEL = 500, 360, 3000
 _DECAY_PASSES, _LEAST_DECAY_ROUNDS = 3, 33
+_STRONGEST_FIRST_DECAY = 0.5
 _MANY_CLIENTS, _LEAST_ASKED = 100, 32
 _DEEP_MODEL = 200_000
-_USUAL_FAN_IN = 512
-_REACH_IF_TRAINED, _REACH_OF_NOISE = 1 / 32, 4
 _HEAT_OF_BATCHES, _HEAT_OF_EXACT_GRADIENTS = 0.1, 1.25
 
 
-def chains(sizes: Sequence[int], dimension: int) -> int:
-    """Return four to six chains, as the passes allow, or two longer ones for a deep network.
+def smallness(dimension: int, edition: int) -> float:
+    """Return 1 for a model of up to 1,024 numbers, falling to 0 at 16,384."""
+    if edition == 1:
+        return float(dimension < SMALL_MODEL)
+    return float(np.interp(math.log(dimension / SMALL_MODEL, 4), [-1, 1], [1, 0]))
+
+
+def depth(dimension: int, edition: int) -> float:
+    """Return 0 for a model of up to 125,000 numbers, rising to 1 at 250,000."""
+    if edition == 1:
+        return float(dimension >= _DEEP_MODEL)
+    return float(np.interp(dimension, [125_000, 250_000], [0, 1]))
+
+
+def between(usual: float, other: float, weight: float) -> float:
+    """Return `usual` at a weight of 0, `other` at 1, and their geometric blend in between."""
+    return usual ** (1 - weight) * other**weight
+
+
+def chains(sizes: Sequence[int], dimension: int, edition: int = 1) -> int:
+    """Return four chains or so, eight on a small problem, and two longer ones for a deep network.
 
     On a small problem a round costs its latency, so further chains come nearly free.
     """
-    if dimension >= _DEEP_MODEL:
+    share, small = usual_share(sizes, dimension, edition), smallness(dimension, edition)
+    if edition > 1:
+        return round(between(between(4, 8, small * share), 2, depth(dimension, edition)))
+    if depth(dimension, edition):
         return 2
-    if dimension < SMALL_MODEL and sum(sizes) * dimension <= _WHOLE_BATCH_WORK:
+    if small and sum(sizes) * dimension <= _WHOLE_BATCH_WORK:
         return 8
-    return min(max(int(_PASSES / usual_share(sizes, dimension) / _least_rounds(dimension)), 4), 6)
+    return min(max(int(_PASSES / share / _least_rounds(dimension, edition, share)), 4), 6)
 
 
-def burn_in(iterations: int, dimension: int) -> int:
+def burn_in(iterations: int, dimension: int, edition: int = 1) -> int:
     """Return the length of burn-in. It is the training, of which a deep network needs more."""
-    return iterations * (80 if dimension >= _DEEP_MODEL else 55) // 100
+    return iterations * round(55 + 25 * depth(dimension, edition)) // 100
 
 
 def clients_a_round(sizes: Sequence[int], dimension: int) -> int:
@@ -79,13 +99,21 @@ def round_share(sizes: Sequence[int], batch: int, asked: int) -> float:
     return float(inclusion_probabilities(sizes, asked) @ np.minimum(sizes, batch)) / sum(sizes)
 
 
-def _pooled_batch(total: int) -> float:
-    return min(max(total / _ROUNDS_A_PASS, _LEAST_BATCH), _LARGEST_BATCH)
+def _pooled_batch(total: int, steps_a_pass: int = _ROUNDS_A_PASS) -> float:
+    return min(max(total / steps_a_pass, _LEAST_BATCH), _LARGEST_BATCH)
 
 
-def batch_size(sizes: Sequence[int], dimension: int, asked: int) -> int:
-    """Return a client's batch size, so that the sum is as exact as a pooled 32nd of the data."""
-    total, pooled = sum(sizes), _pooled_batch(sum(sizes))
+def batch_size(
+    sizes: Sequence[int],
+    dimension: int,
+    asked: int,
+    edition: int = 1,
+    steps_a_pass: int = _ROUNDS_A_PASS,
+) -> int:
+    """Return a client's batch size, so that the sum is as exact as a pooled share of the data."""
+    total, pooled = sum(sizes), _pooled_batch(sum(sizes), steps_a_pass)
+    if edition > 1:
+        pooled = max(pooled, min(_WHOLE_BATCH_WORK / dimension, _LARGEST_BATCH))
     if total <= pooled or total * dimension <= _WHOLE_BATCH_WORK:
         return max(sizes)
     size = math.ceil(pooled / asked)
@@ -98,34 +126,31 @@ def batch_size(sizes: Sequence[int], dimension: int, asked: int) -> int:
     return size
 
 
-def rounds(sizes: Sequence[int], dimension: int) -> int:
-    each = _PASSES / usual_share(sizes, dimension) / chains(sizes, dimension)
-    return max(_least_rounds(dimension), 20 * round(each / 20))
+def rounds(sizes: Sequence[int], dimension: int, edition: int = 1) -> int:
+    return steps(usual_share(sizes, dimension, edition), sizes, dimension, edition)
 
 
-def usual_share(sizes: Sequence[int], dimension: int) -> float:
+def steps(share: float, sizes: Sequence[int], dimension: int, edition: int) -> int:
+    """Return the length of a run whose steps each see this share of the data."""
+    each = _PASSES / share / chains(sizes, dimension, edition)
+    return max(_least_rounds(dimension, edition, share), 20 * round(each / 20))
+
+
+def usual_share(sizes: Sequence[int], dimension: int, edition: int = 1) -> float:
     """Return the share of all the data that a round sees, if these rules choose its batches."""
     asked = clients_a_round(sizes, dimension)
-    return round_share(sizes, batch_size(sizes, dimension, asked), asked)
+    return round_share(sizes, batch_size(sizes, dimension, asked, edition), asked)
 
 
-def _least_rounds(dimension: int) -> int:
-    return _ROUNDS_OF_A_SMALL_MODEL if dimension < SMALL_MODEL else _LEAST_ROUNDS
-
-
-def cost_of_preparing(plan: Plan) -> Cost:
-    """Return the most that is exchanged before the first round.
-
-    The sizes of the inputs and of a regression's targets take a round each, and a virtual batch
-    two. Standardising the inputs of a dense network renews its statistics, layer by layer.
-    """
-    shapes = list(plan.shapes.values())
-    is_convolutional = any(len(shape) > 2 for shape in shapes)
-    rounds = (not plan.has_labels) + (not is_convolutional)
-    if plan.statistics.numel():
-        rounds += 2 if is_convolutional else sum(len(shape) == 1 for shape in shapes) // 2
-    # In float64, three moments of each input: never more numbers than the model has.
-    return Cost(rounds) + plan.vectors((6 if rounds else 0) / plan.chains + rounds)
+def _least_rounds(dimension: int, edition: int, share: float) -> int:
+    """Return the fewest steps of a chain. Steps that see much of the data need not be so many."""
+    usual = np.interp(share, [0.2, 0.4], [_LEAST_ROUNDS, _LEAST_FULL_ROUNDS])
+    least = between(
+        float(usual) if edition > 1 else _LEAST_ROUNDS,
+        _ROUNDS_OF_A_SMALL_MODEL,
+        smallness(dimension, edition),
+    )
+    return 20 * round(least / 20)
 
 
 def decay_time(share: float) -> float:
@@ -133,9 +158,12 @@ def decay_time(share: float) -> float:
     return max(_DECAY_PASSES / share, _LEAST_DECAY_ROUNDS)
 
 
-def takes_unit_prior(plan: Plan) -> bool:
-    """Return whether this is a small regression, whose decay would grow as it fits its noise."""
-    return not (plan.has_prior or plan.has_labels) and plan.dimension < SMALL_MODEL
+def unit_precision(plan: Plan, edition: int) -> float:
+    """Return the precision of a normal prior that takes the decay's place, from 0 to 1.
+
+    It is for a small regression, whose decay would grow as it fits its noise.
+    """
+    return 0.0 if plan.has_prior or plan.has_labels else smallness(plan.dimension, edition)
 
 
 def first_decay(time: float, has_labels: bool) -> float:
@@ -143,78 +171,19 @@ def first_decay(time: float, has_labels: bool) -> float:
     return 1 / (RATE * time) / (1 if has_labels else 64)
 
 
-def decay_stride(time: float, has_labels: bool) -> float:
-    """Return the factor between the decays of a trial.
+def decay_search(plan: Plan, time: float, edition: int) -> tuple[float, float]:
+    """Return λ before any trial, and the factor between the decays of a trial.
 
-    A chain is slow to recover from a bad decay, so it is small where the passes set the first.
-    Otherwise a classifier's first decay is a strong one, and a regression's a weak one.
+    A chain is slow to recover from a bad decay, so the factor is small where the first is likely to
+    be near the best. A small classifier's first decay is a strong one, and a regression's weak.
     """
-    if not has_labels:
-        return 4
-    return 1 / 2 if time > _LEAST_DECAY_ROUNDS else 1 / 4
-
-
-def lr_multipliers(shapes: Sequence[Sequence[int]], x: Tensor, names: Sequence[str]) -> list[float]:
-    """Return how far each weight may move, beside a new weight of ordinary width.
-
-    A wide layer adds up more moves, and trained weights need only small ones. The logarithm of a
-    learned noise has far to go.
-    """
-    trained, of_noise = trained_count(shapes, x), names.count(f"{OF_LIKELIHOOD}log_std")
-    found = [
-        min(1, math.sqrt(_USUAL_FAN_IN / columns)) * (_REACH_IF_TRAINED if i < trained else 1)
-        for i, (_, columns) in enumerate(map(matrix_shape, shapes))
-    ]
-    return found[: len(found) - of_noise] + [_REACH_OF_NOISE] * of_noise
-
-
-def trained_count(shapes: Sequence[Sequence[int]], x: Tensor) -> int:
-    """Count the weights up to the last that `looks_trained`, with its biases and scales.
-
-    A new head comes after them.
-    """
-    matrices = list(map(matrix_shape, shapes))
-    parts = x.cpu().split([rows * columns for rows, columns in matrices])
-    first_new = len(shapes)
-    for index in reversed(range(len(shapes))):
-        if looks_trained(parts[index].view(matrices[index])):
-            break
-        if len(shapes[index]) > 1 or index == 0:
-            first_new = index
-    return first_new
-
-
-def looks_trained(weight: Tensor) -> bool:
-    """Whether its largest singular value is beyond those of independent random entries.
-
-    Their square lies near (√rows + √columns)² times the variance, with the spread of Tracy and
-    Widom's law (Johnstone, 2001).
-    """
-    weight = weight.double() - weight.mean()
-    if min(weight.shape) < 2 or not weight.isfinite().all():
-        return False
-    roots = [math.sqrt(side) for side in weight.shape]
-    spread = sum(roots) * sum(1 / root for root in roots) ** (1 / 3)
-    gram = weight @ weight.T if len(weight) < weight.shape[1] else weight.T @ weight
-    edge = 1.2 * sum(roots) ** 2 + 4 * spread
-    return bool(torch.linalg.eigvalsh(gram)[-1] > edge * weight.square().mean())
-
-
-def has_default_init(shapes: Sequence[Sequence[int]], x: Tensor) -> bool:
-    """Whether every matrix is uniform within the bound that torch's layers, or He's rule, give it.
-
-    Such weights hold nothing worth keeping. A little training takes some of them past the bound.
-    """
-    parts = zip(shapes, x.cpu().split(list(map(math.prod, shapes))), strict=True)
-    largest = [
-        (float(weight.abs().max()) * math.sqrt(math.prod(shape[1:])), weight.numel())
-        for shape, weight in parts
-        if len(shape) > 1
-    ]
-    return bool(largest) and all(
-        any(1e-4 ** (1 / count) < size / bound <= 1 + 1e-6 for bound in (1, math.sqrt(6)))
-        for size, count in largest
-    )
+    first = first_decay(time, plan.has_labels)
+    if not plan.has_labels:
+        return first * (1 - unit_precision(plan, edition)), 4
+    if edition == 1:
+        return first, 1 / 2 if time > _LEAST_DECAY_ROUNDS else 1 / 4
+    small = smallness(plan.dimension, edition)
+    return between(min(first, _STRONGEST_FIRST_DECAY), first, small), between(1 / 2, 1 / 4, small)
 
 
 def cooling_rate(progress: float) -> float:

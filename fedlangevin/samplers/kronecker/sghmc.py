@@ -9,37 +9,29 @@ from torch import Tensor
 from fedlangevin.config.budget import Cost
 from fedlangevin.config.settings import (
     AUTO,
-    BELOW_ONE,
     BITS,
     COUNT,
-    NOT_NEGATIVE,
-    POSITIVE,
-    TEMPERATURE,
+    EDITION,
     Length,
     setting,
 )
+from fedlangevin.errors import InputError
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.networks import validation
-from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.networks.virtual_batch import suits_virtual_batch
 from fedlangevin.optim import KroneckerLangevin
 from fedlangevin.optim.kronecker_metric import PerChain, numbers_held
 from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.randomness import generator
 from fedlangevin.samplers.kronecker import rules, tuning
-from fedlangevin.samplers.kronecker.standardisation import Standardisation, standardisation_for
-from fedlangevin.samplers.kronecker.state import KroneckerClientState, KroneckerServerState
-from fedlangevin.samplers.kronecker.virtual_inputs import virtual_inputs
+from fedlangevin.samplers.kronecker.base import KroneckerSampler
+from fedlangevin.samplers.kronecker.sghmc_state import SGHMCClientState, SGHMCServerState
 from fedlangevin.samplers.runtime.base import Plan
-from fedlangevin.samplers.runtime.differences import SMALL_MODEL, bits_for, take_rounded
-from fedlangevin.samplers.runtime.federated import FederatedSampler
-from fedlangevin.samplers.runtime.normalisation import estimate_statistics
+from fedlangevin.samplers.runtime.differences import bits_for, take_rounded
 
 
 @dataclass(kw_only=True, eq=False)
-class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
+class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
     """The default sampler for networks. Its burn-in trains the model, so it needs no warm start.
 
     In each round every client, or a random share of hundreds, sends one gradient at the server's
@@ -59,25 +51,13 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
     parameters has the prior N(X₀, 1) instead. Either prior is that for standardised data, so raw
     inputs and targets need no scaling.
 
+    A run that names no sampler has `edition=2`. Its steps and decay follow each tensor's role, and
+    the boundary at 4,096 parameters is a gradual one.
+
     Example:
         posterior = sample(model, clients, KroneckerSGHMC(), prior_variance=1.0)
     """
 
-    temperature: float | str = setting("auto", NOT_NEGATIVE | AUTO, TEMPERATURE)
-    decay: float | str = setting(
-        "auto", NOT_NEGATIVE | AUTO, "The pull to the start (λ); `auto` is 0 under a given prior"
-    )
-    logit_scale: float | str = setting(
-        "auto",
-        POSITIVE | AUTO,
-        "Multiplies the model average's logits; `auto` is 1 under a given prior or temperature",
-    )
-    momentum: float = setting(0.8, BELOW_ONE, "The share of the velocity that a step keeps (β)")
-    batch_size: int = setting(
-        "auto",
-        COUNT | AUTO,
-        "Examples in a client's batch; `auto` makes a round about a 32nd of the data",
-    )
     clients_per_round: int = setting(
         "auto", COUNT | AUTO, "The clients that a round asks; `auto` is all, or some of hundreds"
     )
@@ -85,8 +65,19 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         "auto", BITS, "[Bits sent](samplers.md#fewer-bytes) for each number of a gradient"
     )
 
+    edition: int = setting(
+        1,
+        EDITION,
+        "The [rules](samplers.md#editions-of-the-rules) for `auto`; 2 if no sampler is named",
+    )
+
+    added_later = ("trained", "edition")
     copies_per_client = 3
-    trains_itself = clients_hold_draws = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.edition == 1 and self.trained != "auto":
+            raise InputError("sampler.trained belongs to the newer rules: add sampler.edition=2.")
 
     def bind(self, plan: Plan) -> None:
         super().bind(plan)
@@ -94,39 +85,28 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
             self.clients_per_round = rules.clients_a_round(plan.sizes, plan.dimension)
         self.clients_per_round = asked = min(self.clients_per_round, plan.clients)
         if self.batch_size == "auto":
-            self.batch_size = rules.batch_size(plan.sizes, plan.dimension, asked)
+            self.batch_size = rules.batch_size(plan.sizes, plan.dimension, asked, self.edition)
         self.inclusion_probabilities = rules.inclusion_probabilities(plan.sizes, asked)
         self.asks_all = asked == plan.clients and plan.availability == 1
         self.round_share = rules.round_share(plan.sizes, self.batch_size, asked)
         # A client that is seldom asked keeps no remainder of its rounding, so it rounds finely.
         self.message_bits = max(bits_for(self.bits, plan.dimension), 0 if self.asks_all else 8)
-        self.shapes = list(plan.shapes.values()) or [[plan.dimension]]
-        self.decay_time = rules.decay_time(self.round_share)
-        self.has_unit_prior = self.decay == "auto" and rules.takes_unit_prior(plan)
-        chosen = {name: getattr(self, name) for name in ("decay", "temperature", "logit_scale")}
-        self.tuner = tuning.Tuner(
-            plan=plan,
-            given={name: value for name, value in chosen.items() if value != "auto"},
-            decay_time=self.decay_time,
-            has_unit_prior=self.has_unit_prior,
-            may_run_cold=not self.holds_temperature,
-            bits=self.message_bits,
-        )
-        self.holds_out = self.tuner.held_out_count > 0
+        self.bits_down = self.message_bits if self.edition > 1 else max(self.message_bits, 8)
+        self.bind_tuner(plan, self.round_share, shortest_burn_in=40)
 
     # A round.
 
     @task(SUM, "The gradient on a batch, rounded if the model is large", is_vector=True)
     def client_gradient(
         self,
-        state: KroneckerClientState,
+        state: SGHMCClientState,
         potential: Potential,
         k: int,
         asked: list[int] | None,
         statistics: Tensor,
     ) -> Message:
         batches = state.batches
-        if state.split is not None and k <= tuning.last_held_out(self.length.burn_in):
+        if state.split is not None and k <= self.tuner.last_held_out:
             assert state.split_batches is not None
             potential, batches = state.split.training, state.split_batches
         else:
@@ -150,9 +130,7 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
             gradient if self.message_bits == 32 else take_rounded(gradient, None, self.message_bits)
         )
 
-    def server_update(
-        self, state: KroneckerServerState, clients: Transport, steps: range
-    ) -> Tensor:
+    def server_update(self, state: SGHMCServerState, clients: Transport, steps: range) -> Tensor:
         k, optimizer, burn_in = steps[-1], state.optimizer, self.length.burn_in
         optimizer.param_groups[0].update(self.schedule(state, k))
         optimizer.noise = lambda x: self.shared("noise").normal_like(k, x)
@@ -162,12 +140,12 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
             gradient = clients.sum(self.client_gradient, k, asked, statistics)
         if state.virtual_batch is not None:
             gradient += state.through_statistics(gradient, self.plan.prior)
-        if self.has_unit_prior:
-            gradient = gradient + optimizer.offset(state.centre)
+        if self.tuner.unit_precision:
+            gradient = gradient + self.tuner.unit_precision * optimizer.offset(state.centre)
         state.centre.grad = gradient
         optimizer.step()
         state.centre.grad = None
-        move = state.announce(self.message_bits)
+        move = state.announce(self.bits_down)
         clients.tell(self.client_follow, move)
         state.draw = state.announced - values_of(move) / 2
         if state.virtual_batch is not None:
@@ -190,21 +168,13 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         return chosen if present is None else sorted({*chosen} & {*present})
 
     @task()
-    def client_follow(
-        self, state: KroneckerClientState, potential: Potential, move: Message
-    ) -> None:
+    def client_follow(self, state: SGHMCClientState, potential: Potential, move: Message) -> None:
         state.last_move = values_of(move)
         state.point = state.point + state.last_move
 
-    @task()
-    def client_take_units(
-        self, state: KroneckerClientState, potential: Potential, units: Standardisation
-    ) -> None:
-        state.point_units = units
-
     # Burn-in.
 
-    def schedule(self, state: KroneckerServerState, k: int) -> dict[str, PerChain | None]:
+    def schedule(self, state: SGHMCServerState, k: int) -> dict[str, PerChain | None]:
         """Return the optimizer's settings at iteration k."""
         progress = (k + 1) / max(1, self.length.burn_in)
         limit: dict[str, float | None]
@@ -215,45 +185,22 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
             factor, limit = rules.cooling_rate(progress), {"heat": None}
         return {"lr": state.rates * factor, "is_frozen": progress > 1, **limit}
 
-    def apply_tuning(self, state: KroneckerServerState) -> None:
+    def apply_tuning(self, state: SGHMCServerState) -> None:
         """Give the optimizer each chain's decay and temperature, and the rate that suits them."""
-
-        def column(values: list[float]) -> Tensor | float:
-            return values[0] if len(set(values)) == 1 else state.centre.new_tensor(values)[:, None]
-
-        decays = state.tuning.by_chain("decay", self.chains)
-        temperatures = state.tuning.by_chain("temperature", self.chains)
-        # A stronger prior is a narrower one, so its steps are shorter.
-        rates = [self.h / max(1, decay * rules.RATE * self.decay_time) for decay in decays]
-        state.rates = column(rates) if self.step_size == "auto" else self.h
-        state.optimizer.param_groups[0].update(
-            weight_decay=column(decays), temperature=column(temperatures)
-        )
-
-    @property
-    def holds_temperature(self) -> bool:
-        """Whether the batches' noise must add little to T. Only a tuned classifier may run hot."""
-        return self.plan.has_prior or self.temperature != "auto" or not self.plan.has_labels
-
-    @property
-    def standardises(self) -> bool:
-        """Whether its steps and its prior may be those of standardised data, if the data is raw."""
-        return not self.plan.has_prior
+        state.rates, decays, temperatures = self.by_chain(state)
+        state.optimizer.param_groups[0].update(weight_decay=decays, temperature=temperatures)
 
     # The start and the end.
 
-    def client_start(self, potential: Potential, x: Tensor) -> KroneckerClientState:
+    def client_start(self, potential: Potential, x: Tensor) -> SGHMCClientState:
         keeps_remainder = self.message_bits < 32 and self.asks_all
-        state = KroneckerClientState(
+        state = SGHMCClientState(
             point=x,
             last_move=torch.zeros_like(x),
             unsent=self.on_every_client(x).zero_() if keeps_remainder else None,
             batches=self.batches_of(potential),
         )
-        if self.holds_out:
-            assert isinstance(potential, NetworkPotential)
-            state.split = validation.split(potential, self.seed)
-            state.split_batches = self.batches_of(state.split.training)
+        self.hold_out(state, potential)
         return state
 
     def batches_of(self, potential: Potential) -> Callable[..., Batch]:
@@ -265,69 +212,48 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         names = ("point", "last_move", "unsent", "point_units")
         return {name: getattr(state, name) for name in names}
 
-    def server_start(self, x: Tensor) -> KroneckerServerState:
-        multipliers = rules.lr_multipliers(self.shapes, x[0, 0], list(self.plan.shapes))
-        self.has_default_init = not self.has_unit_prior and rules.has_default_init(
-            self.shapes, x[0, 0]
-        )
+    def server_start(self, x: Tensor) -> SGHMCServerState:
+        state = self.first_state(x)
         group = {
             "params": [x],
             "shapes": self.shapes,
-            "lr_multipliers": multipliers,
-            "decays_to_zero": self.has_default_init,
+            "lr_multipliers": [role.lr_multiplier for role in state.roles],
+            "decay_multipliers": [role.decay_multiplier for role in state.roles],
+            "decay_to_zero": self.decay_to_zero(state.roles),
+            "are_diagonal": [role.is_diagonal for role in state.roles],
         }
-        state = KroneckerServerState(
-            statistics=self.plan.statistics,
-            centre=x,
-            announced=x.clone(),
-            draw=x.clone(),
+        state = SGHMCServerState(
+            **vars(state),
             optimizer=KroneckerLangevin([group], self.h, self.momentum),
-            tuning=self.tuner.first(),
             kinetic_sum=x.new_zeros(len(self.shapes)),
         )
-        if self.holds_out and self.chains > 1:
-            state.tuning.begin_trial("decay", "temperature")
         self.apply_tuning(state)
         return state
-
-    def server_prepare(self, state: KroneckerServerState, clients: Transport, x: Tensor) -> None:
-        # A trained layer depends on the statistics that it was trained with.
-        is_normalised = state.statistics.numel() and suits_virtual_batch(clients.site.network)
-        if is_normalised and rules.trained_count(self.shapes, x[0, 0]) == 0:
-            state.virtual_inputs = virtual_inputs(clients, x, self.seed)
-        if self.holds_out:
-            self.tuner.score_start(state.tuning, clients, state.statistics)
-        if self.standardises and (units := standardisation_for(clients, self.plan, x)) is not None:
-            state.units = units
-            clients.tell(self.client_take_units, units)
-            if units.input_means is not None:  # The start's statistics were those of raw inputs.
-                start = units.weights(x)
-                state.statistics = estimate_statistics(clients, start, state.statistics, self.seed)
-
-    def check(self) -> None:
-        self.plan.check_logit_scale(self.logit_scale)
 
     def stable_step_size(self, x: Tensor) -> float:
         return rules.RATE
 
-    def usual_chains(self, sizes: Sequence[int], dimension: int) -> int:
-        return rules.chains(sizes, dimension)
-
     def usual_length(self, asked: Length, sizes: Sequence[int], dimension: int) -> Length:
-        iterations = asked.iterations or rules.rounds(sizes, dimension)
-        thinning = asked.thinning or max(1, iterations // (200 if dimension < SMALL_MODEL else 60))
-        burn_in = rules.burn_in(iterations, dimension) if asked.burn_in is None else asked.burn_in
+        iterations = asked.iterations or rules.rounds(sizes, dimension, self.edition)
+        points = round(rules.between(60, 200, rules.smallness(dimension, self.edition)))
+        thinning, burn_in = asked.thinning or max(1, iterations // points), asked.burn_in
+        if burn_in is None:
+            burn_in = rules.burn_in(iterations, dimension, self.edition)
         return replace(asked, iterations=iterations, burn_in=burn_in, thinning=thinning)
 
-    @property
-    def tolerates_absence(self) -> bool:
-        return True
+    def announcement(self) -> str | None:
+        if self.edition > 1:
+            return None
+        return (
+            "A named KroneckerSGHMC keeps edition 1 of its rules. With sampler.edition=2 it has "
+            "those of the default, which suit more kinds of network."
+        )
 
     def cost(self) -> Cost:
         plan, share = self.plan, self.clients_per_round / self.plan.clients
         up = plan.vectors(share, self.message_bits) + plan.statistics_sent(share)
-        each = Cost(1) + up + plan.vectors(1, max(self.message_bits, 8))
-        return self.length.iterations * each + self.tuner.cost() + rules.cost_of_preparing(plan)
+        each = Cost(1) + up + plan.vectors(1, self.bits_down)
+        return self.length.iterations * each + self.cost_of_adapting()
 
     def passes(self) -> float:
         return self.length.iterations * self.round_share
@@ -336,22 +262,16 @@ class KroneckerSGHMC(FederatedSampler[KroneckerServerState]):
         kept = 11 + tuning.POINTS_A_WINDOW * 2 * self.holds_out
         return kept * self.plan.dimension + sum(map(numbers_held, self.shapes))
 
-    def logit_scale_of(self, state: KroneckerServerState) -> float:
-        return state.tuning.logit_scale
-
-    def notes(self, state: KroneckerServerState) -> list[str]:
-        notes = self.tuner.notes(state.tuning, self.has_default_init)
+    def notes(self, state: SGHMCServerState) -> list[str]:
+        notes = super().notes(state)
         if not self.holds_temperature and self.round_share < 1:
             notes.append("The batches' noise adds to T: see the kinetic temperatures.")
-        return notes + state.notes()
+        return notes
 
-    def curves(self, state: KroneckerServerState, iteration: int) -> dict[str, float]:
+    def curves(self, state: SGHMCServerState, iteration: int) -> dict[str, float]:
         rate = torch.as_tensor(self.schedule(state, iteration)["lr"]).mean()
         return {"step_size": float(rate)} | state.kinetic_temperatures(self.plan)
 
-    def results(self, state: KroneckerServerState) -> dict[str, float]:
-        chosen = {"decay": state.tuning.decay, "temperature": state.tuning.temperature}
-        chosen |= {"logit_scale": self.logit_scale_of(state), "batch_size": self.batch_size}
-        chosen["clients_per_round"] = self.clients_per_round
-        chosen["step_size"] = float(torch.as_tensor(state.rates).mean())
-        return chosen | state.tuning.scores | state.kinetic_temperatures(self.plan)
+    def results(self, state: SGHMCServerState) -> dict[str, float]:
+        chosen = {"clients_per_round": self.clients_per_round}
+        return super().results(state) | chosen | state.kinetic_temperatures(self.plan)

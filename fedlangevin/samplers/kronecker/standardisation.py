@@ -1,6 +1,7 @@
 """Coordinates in which raw inputs and targets look standardised to the sampler.
 
 The steps and the default prior suit numbers of a size of 1. So the sampler moves z, which differs
+from fedlangevin.samplers.kronecker.roles import Role
 from the weights only in the first layer, the last one and a learned noise. The draws are the
 model's own weights, and work on the data as it is.
 """
@@ -23,7 +24,7 @@ from fedlangevin.networks.likelihoods import Gaussian
 from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.samplers.kronecker import rules
+from fedlangevin.samplers.kronecker.roles import Role
 from fedlangevin.samplers.kronecker.virtual_inputs import mean_and_spread
 from fedlangevin.samplers.runtime.base import Plan
 
@@ -66,13 +67,15 @@ class Standardisation(Record):
         return weight, x[..., end : end + self.first_width]
 
 
-def standardisation_for(clients: Transport, plan: Plan, x: Tensor) -> Standardisation | None:
+def standardisation_for(
+    clients: Transport, plan: Plan, x: Tensor, roles: list[Role]
+) -> Standardisation | None:
     """Return the units for the clients' data, or None if it suits as it is or x is trained."""
     network = clients.site.network
     units = plain = _plain(x)
     if type(network.likelihood) is Gaussian and (moments := _of_raw_targets(clients, x)):
         units = _with_targets(units, network, *moments)
-    if moments := _of_raw_inputs(clients, plan, x):
+    if moments := _of_raw_inputs(clients, plan, roles):
         units = _with_inputs(units, network, *moments)
     return None if units is plain else units
 
@@ -84,16 +87,17 @@ def _plain(like: Tensor) -> Standardisation:
 # The inputs.
 
 
-def _of_raw_inputs(clients: Transport, plan: Plan, x: Tensor) -> tuple[Tensor, Tensor] | None:
+def _of_raw_inputs(
+    clients: Transport, plan: Plan, roles: list[Role]
+) -> tuple[Tensor, Tensor] | None:
     """Return each input's mean and standard deviation, if they are to be standardised."""
-    network, shapes = clients.site.network, list(plan.shapes.values())
-    if not _begins_linear(network) or rules.trained_count(shapes, x[0, 0]):
+    if not _begins_linear(clients.site.network) or any(role.is_trained for role in roles):
         return None
     mean, std = (part.flatten() for part in mean_and_spread(clients, plan.seed))
     largest = float(mean.hypot(std).max())
     if 1 / _FAR < largest < _FAR or largest == 0:
         return None
-    if not rules.has_default_init(shapes, x[0, 0]):
+    if not roles[0].decays_to_zero:
         log.warning(
             "The largest input is about %.2g in size, but the sampler's steps are for a size of 1. "
             "Standardise the inputs, unless the model's first weights suit them.",

@@ -1,4 +1,4 @@
-"""What the burn-in of KroneckerSGHMC chooses on examples that the clients hold out.
+"""What a Kronecker sampler's burn-in chooses on examples that the clients hold out.
 
 The chains train with different settings, and after each trial all take the best. A last window
 fits one scale on the average's logits. Then the held-out examples rejoin the others.
@@ -20,17 +20,17 @@ from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import validation
 from fedlangevin.networks.validation import SCALES, UNSCALED, best_scale
-from fedlangevin.samplers.kronecker.rules import decay_stride, first_decay
 from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import compressed
 
 log = logging.getLogger(__name__)
 
-_WINDOWS = ((0.25, 0.4), (0.5, 0.62), (0.72, 0.87))
-"""Two trials and the calibration, as shares of burn-in."""
+Windows = tuple[tuple[float, float], ...]
+"""When the trials are scored, and last the calibration, as shares of burn-in."""
+EARLY_WINDOWS: Windows = ((0.25, 0.4), (0.5, 0.62), (0.72, 0.87))
+LATE_WINDOWS: Windows = ((0.58, 0.72), (0.8, 0.92))
+"""A weak decay leads while the rate is high, so a late trial judges better than an early one."""
 POINTS_A_WINDOW = 5
-SHORTEST_BURN_IN = 40
-"""With less, a window has fewer rounds than points."""
 _POWERS = (0, 1, -1, 2)
 """In a trial, each chain multiplies the setting by such a power of its stride."""
 _TEMPERATURE_STRIDE = 5
@@ -74,10 +74,15 @@ class Tuner:
     """The server's side of the tuning, with the sampler's settings that it depends on."""
 
     plan: Plan
+    """The run's plan, with a length that is counted in rounds."""
     given: dict[str, float]
     """Those of the decay, the temperature and the logits' scale that the user has set."""
-    decay_time: float
-    has_unit_prior: bool
+    first_decay: float
+    decay_stride: float
+    unit_precision: float
+    """The precision of a normal prior that takes the decay's place, wholly if it is 1."""
+    windows: Windows
+    shortest_burn_in: int
     may_run_cold: bool
     """Whether the temperature is the tuner's to choose, rather than 1."""
     bits: int
@@ -85,9 +90,9 @@ class Tuner:
     def first(self) -> Tuning:
         """Return the settings with which burn-in begins: those given, or else the rules'."""
         plan = self.plan
-        has_prior = plan.has_prior or self.has_unit_prior
+        has_prior = plan.has_prior or self.unit_precision == 1
         usual = {
-            "decay": 0.0 if has_prior else first_decay(self.decay_time, plan.has_labels),
+            "decay": 0.0 if has_prior else self.first_decay,
             "temperature": _COLD if self.may_run_cold else 1.0,
             "logit_scale": 1.0,
         }
@@ -102,15 +107,20 @@ class Tuner:
             temperature=first["temperature"],
             logit_scale=first["logit_scale"],
             open_settings=[name for name in usual if can_choose[name] and name not in self.given],
-            decay_stride=decay_stride(self.decay_time, plan.has_labels),
+            decay_stride=self.decay_stride,
         )
 
     @cached_property
     def held_out_count(self) -> int:
         """How many examples the clients hold out in all: none, if nothing can be chosen on them."""
         count = sum(validation.held_out_sizes(self.plan.sizes))
-        is_useful = self.first().open_settings and self.plan.length.burn_in >= SHORTEST_BURN_IN
+        is_useful = self.first().open_settings and self.plan.length.burn_in >= self.shortest_burn_in
         return count if is_useful and count >= validation.LEAST_HELD_OUT else 0
+
+    @property
+    def last_held_out(self) -> int:
+        """The last round that goes without the held-out examples."""
+        return _rounds_of(self.windows[-1], self.plan.length.burn_in)[-1]
 
     def cost(self) -> Cost:
         """Return the most that the tuning exchanges."""
@@ -119,7 +129,7 @@ class Tuner:
         plan, bits = self.plan, max(self.bits, 8)
         points = plan.vectors(POINTS_A_WINDOW, bits) + plan.statistics_sent(POINTS_A_WINDOW + 1)
         sums = Cost(0, 2 * SCALES.nbytes * plan.clients * plan.chains)
-        trials = len(_WINDOWS) - 1 if plan.chains > 1 else 0
+        trials = len(self.windows) - 1 if plan.chains > 1 else 0
         return trials * Cost(1) + (trials + 1) * (points + sums) + sums
 
     def score_start(self, tuning: Tuning, clients: Transport, statistics: Tensor) -> None:
@@ -140,8 +150,11 @@ class Tuner:
 
         `anchor` is the point at which the clients stand.
         """
-        for index, window in enumerate(_WINDOWS):
-            rounds, is_trial = _rounds_of(window, self.plan.length.burn_in), window != _WINDOWS[-1]
+        for index, window in enumerate(self.windows):
+            rounds, is_trial = (
+                _rounds_of(window, self.plan.length.burn_in),
+                window != self.windows[-1],
+            )
             if k not in rounds or (is_trial and (tuning.trial is None or self.plan.chains == 1)):
                 continue
             tuning.points.append(draw)
@@ -151,7 +164,7 @@ class Tuner:
                 sums = self._scores(tuning, clients, anchor, together=False)
                 has_moved = _end_trial(tuning, sums, self.plan)
                 following = ("decay",) if has_moved else ("temperature",)
-                tuning.begin_trial(*following if index == 0 else ())
+                tuning.begin_trial(*following if index + 2 < len(self.windows) else ())
                 return True
             with clients.with_next_round():
                 self._calibrate(tuning, self._scores(tuning, clients, anchor, together=True)[0, 0])
@@ -159,9 +172,10 @@ class Tuner:
 
     def notes(self, chosen: Tuning, decays_to_zero: bool) -> list[str]:
         """Say how the result differs from a plain posterior."""
-        parts = ["a normal prior of variance 1 about the start"] if self.has_unit_prior else []
+        parts, centre = [], "zero" if decays_to_zero else "the start"
+        if self.unit_precision:
+            parts.append(f"a normal prior of variance {1 / self.unit_precision:.3g} about {centre}")
         if chosen.decay:
-            centre = "zero" if decays_to_zero else "the start"
             parts.append(f"an empirical-Bayes prior about {centre} (decay {chosen.decay:.2g})")
         if chosen.temperature != 1:
             parts.append(f"a tempered posterior (T = {chosen.temperature:.2g})")
@@ -188,15 +202,10 @@ class Tuner:
         tuning.scores["held_out_nll"] = float(losses[index]) / self.held_out_count
 
 
-def last_held_out(burn_in: int) -> int:
-    """Return the last iteration that goes without the held-out examples."""
-    return _rounds_of(_WINDOWS[-1], burn_in)[-1]
-
-
 def _rounds_of(window: tuple[float, float], burn_in: int) -> range:
     start, last = (int(share * burn_in) for share in window)
     gap = max(1, (last - start) // (POINTS_A_WINDOW - 1))
-    return range(last - gap * (POINTS_A_WINDOW - 1), last + 1, gap)
+    return range(max(start, last - gap * (POINTS_A_WINDOW - 1)), last + 1, gap)
 
 
 def _end_trial(tuning: Tuning, sums: Tensor, plan: Plan) -> bool:
@@ -229,7 +238,7 @@ class _HoldsOut(Protocol):
 @task(
     SUM,
     "Sums of the losses of the examples that it holds out",
-    when="Four times in burn-in",
+    when="Up to four times in burn-in",
     may_be_nan=True,
 )
 def held_out_scores(

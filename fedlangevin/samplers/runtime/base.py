@@ -26,6 +26,7 @@ from fedlangevin.config.settings import (
 )
 from fedlangevin.errors import InputError
 from fedlangevin.federation.privacy import Privacy
+from fedlangevin.networks.tensor_kinds import TensorKind
 from fedlangevin.optim import Langevin, Noise
 from fedlangevin.potentials.base import Batch, FlatPrior, Potential, batch_share
 from fedlangevin.potentials.whitening import WhitenedPotential, Whitening
@@ -51,6 +52,11 @@ class Plan(Record):
     """How many of the sampled numbers each layer has, in their order."""
     shapes: dict[str, list[int]] = field(default_factory=dict)
     """The shapes of a network's sampled tensors, by name and in their order."""
+    kinds: dict[str, TensorKind] = field(default_factory=dict)
+    """What each of those tensors is for."""
+    unmeasured_layers: int = 0
+    """How many batch normalisations have no statistics yet."""
+    suits_virtual_batch: bool = False
     has_labels: bool = False
     """Whether the targets are classes, of an example or of its parts."""
     classifies: bool = False
@@ -162,8 +168,6 @@ class Sampler(Settings, ABC):
     trains_itself: ClassVar[bool] = False
     """Whether its burn-in trains a network, and chooses what the run leaves open."""
     clients_hold_draws: ClassVar[bool] = False
-    measures_statistics: ClassVar[bool] = False
-    """Whether it finds batch normalisation's statistics itself, so that the start needs none."""
     keeps_clients_apart: ClassVar[bool] = False
     """Whether it ends with a model for each client, which is scored alone."""
     burn_in_share: ClassVar[float] = 0.1
@@ -226,14 +230,21 @@ class Sampler(Settings, ABC):
         return "A sampler that pools the data" if self.pools_data else None
 
     @property
+    def measures_statistics(self) -> bool:
+        """Whether it finds batch normalisation's statistics itself, so the start needs none."""
+        return False
+
+    @property
     def tolerates_absence(self) -> bool:
         """Whether it stays unbiased when clients miss rounds by chance."""
         return self.pools_data
 
-    @property
-    def adapts_to_budget(self) -> bool:
-        """Whether it spreads its usual iterations over the budget, rather than taking more."""
-        return self.trains_itself
+    def iterations_for_budget(self) -> int:
+        """Return the most iterations that are worth taking, if the user has named only a budget."""
+        rounds, rate = self.plan.allowance.rounds, self.round_rate()
+        if self.trains_itself or math.isinf(rounds) or not rate:
+            return self.length.iterations
+        return math.ceil(2 * rounds / rate)  # Twice the mean, since random rounds may be sparse.
 
     def cost(self) -> Cost:
         """Return the most that its chains will exchange. A run with a budget plans by this.

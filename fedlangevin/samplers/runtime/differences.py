@@ -41,7 +41,7 @@ class Centre(ServerState):
 
     def announce(self, bits: int) -> Message:
         """Return the rounded change from the clients' anchor to the centre, and note it as sent."""
-        change = compressed(self.centre - self.announced, max(bits, 8))
+        change = compressed(self.centre - self.announced, bits)
         self.announced = self.announced + values_of(change)
         return change
 

@@ -114,6 +114,10 @@ class FederatedSampler(Sampler, Generic[Server]):
         """Return what a reader of the results must know about how the sampler made them."""
         return []
 
+    def decisions(self, state: Server) -> list[dict[str, object]]:
+        """Return what it has decided from the weights, with the reasons, for the run's record."""
+        return []
+
     def logit_scale_of(self, state: Server) -> float:
         """Return the factor on the logits of a classifier's model average, once burn-in is over."""
         return 1.0

@@ -1,0 +1,2 @@
+name: kronecker_fald
+_target_: fedlangevin.samplers.KroneckerFALD

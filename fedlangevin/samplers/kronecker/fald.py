@@ -1,0 +1,252 @@
+"""Local steps in a Kronecker metric: the sampler for a budget of few rounds."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from fedlangevin.federation.messages import Message, values_of
+from fedlangevin.federation.tasks import SUM, task
+from fedlangevin.federation.transport import Transport
+from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_entry
+from fedlangevin.potentials.base import Potential
+from fedlangevin.samplers.kronecker.fald_schedule import LocalSchedule
+from fedlangevin.samplers.kronecker.local_steps import LocalState
+from fedlangevin.samplers.kronecker.roles import Role
+from fedlangevin.samplers.kronecker.state import KroneckerServerState
+from fedlangevin.samplers.runtime.differences import compressed, take_rounded
+from fedlangevin.samplers.runtime.federated import only_from
+
+_CONTROL_RATE = 0.15
+"""α. Control variates that follow the gradients faster make the clients unstable."""
+_SENT = ("Q", "R", "p", "precision", "bound")
+"""The parts of a metric that a client needs."""
+
+
+@dataclass(kw_only=True)
+class FALDServerState(KroneckerServerState):
+    server_velocity: Tensor
+    control_mean: Tensor
+    """h̄. The clients know it as `announced_control`."""
+    announced_control: Tensor
+    server_metrics: list[dict[str, Tensor]] = field(default_factory=list)
+    metric_steps: int = 0
+
+
+@dataclass(kw_only=True, eq=False)
+class KroneckerFALD(LocalSchedule[FALDServerState]):
+    """The sampler for a network when rounds are few. Its burn-in trains the model.
+
+    Each client takes several steps between rounds, along its gradient less a control variate:
+
+        G^i = b ĝ^i(X^i) − h^i + h̄
+        at a round:  X^i ← mean_j X^j;  h^i ← h^i + α (the round's mean of b ĝ^i − h^i)
+
+    In burn-in, a step is the orthogonalised mean of G^i, as in Muon, and the server adds momentum.
+    Meanwhile the server learns the metric P of `KroneckerLangevin`, which it sends and freezes.
+    The steps are then those of FALD with momentum, with one Z for all clients:
+
+        V^i ← βV^i − h (P[G^i] + λ (X^i − X₀)) + √(2(1−β) h T) P^½[Z];  X^i ← X^i + V^i
+
+    with h = (1−β) `step_size`. The mean at a round is a draw, and targets exp(−U/T) as h goes
+    to 0. The prior, the temperature and the scale on the logits are chosen as in `KroneckerSGHMC`.
+
+    Example:
+        sample(model, clients, KroneckerFALD(), rounds=50)
+    """
+
+    copies_per_client = 9
+
+    # The clients.
+
+    @task()
+    def client_update(
+        self,
+        state: LocalState,
+        potential: Potential,
+        steps: range,
+        rate: PerChain,
+        decay: PerChain,
+        temperature: PerChain,
+    ) -> None:
+        X, V, beta = state.x, state.velocity, self.momentum
+        offset, decays = (
+            state.mean_control - state.control,
+            _column(decay) * state.decay_multipliers,
+        )
+        for k in steps:
+            a = rate * self.rate_share(k)
+            G = self.scaled_gradient(state, potential, k)
+            state.gradient_sum += G
+            G += offset
+            pull = (X - state.prior_centre).mul_(decays)
+            if state.metrics is None:
+                V.lerp_(G, 1 - beta)
+                X -= state.orthogonal_direction(G, self.shapes, k).add_(pull).mul_(_column(a))
+            else:
+                h = (1 - beta) * a
+                spread = _column((2 * (1 - beta) * h * temperature) ** 0.5)
+                Z = self.shared("noise").normal_like(k, X) * spread
+                X += V.mul_(beta).add_(state.langevin_kick(G, Z, pull, h, self.shapes))
+
+    def scaled_gradient(self, state: LocalState, potential: Potential, k: int) -> Tensor:
+        """Return b ĝ^i, whose mean over the clients estimates ∇U."""
+        batches = state.batches
+        if state.split and state.split_batches and self.round_of(k) <= self.tuner.last_held_out:
+            potential = state.split.training.given(potential.prior, potential.statistics)
+            batches = state.split_batches
+        gradient = state.gradient(potential, batches(k)).mul_(self.plan.clients)
+        if precision := self.tuner.unit_precision:
+            gradient += precision * (state.x - state.prior_centre)
+        return gradient
+
+    @task(SUM, "How far its weights have moved, and its mean gradient, both rounded")
+    def client_reply(
+        self, state: LocalState, potential: Potential, steps: int, present: list[int] | None
+    ) -> Message:
+        """Return the chains' moves, and under them the changes of their h^i."""
+        change = (state.gradient_sum / steps - state.control).mul_(_CONTROL_RATE)
+        unsent = only_from(present, torch.cat([state.x - state.point, change]), potential.local)
+        sent = take_rounded(unsent, None, self.message_bits)
+        # What rounding leaves out stays in the point and the control, and so goes later.
+        torch.add(state.point, unsent[: self.chains], out=state.x)
+        state.control += values_of(sent)[self.chains :]
+        state.gradient_sum.zero_()
+        return sent
+
+    @task()
+    def client_follow(
+        self, state: LocalState, potential: Potential, move: Message, change: Message
+    ) -> None:
+        state.x += values_of(move)
+        state.point = state.point + values_of(move)
+        state.mean_control = state.mean_control + values_of(change)
+
+    @task()
+    def client_take_metric(
+        self, state: LocalState, potential: Potential, metrics: list[dict[str, Tensor]]
+    ) -> None:
+        if state.metrics is None:  # It held the mean gradient, and is a velocity from now on.
+            state.velocity.zero_()
+        state.metrics = [{name: part[:, 0] for name, part in one.items()} for one in metrics]
+
+    @task()
+    def client_prepare(
+        self,
+        state: LocalState,
+        potential: Potential,
+        roles: list[Role],
+        statistics: Tensor,
+        virtual_inputs: Tensor | None,
+    ) -> None:
+        state.roles, state.fixed_statistics = roles, statistics
+        state.batch_inputs = None if virtual_inputs is None else virtual_inputs[0, 0]
+        to_zero = by_entry(self.decay_to_zero(roles), self.shapes, state.x)
+        state.prior_centre = state.point * (1 - to_zero)
+        multipliers = [role.decay_multiplier for role in roles]
+        state.decay_multipliers = by_entry(multipliers, self.shapes, state.x)
+
+    # The server.
+
+    def server_update(
+        self, state: FALDServerState, clients: Transport, steps: range
+    ) -> Tensor | None:
+        clients.tell(self.client_update, steps, *self.by_chain(state))
+        if not self.is_round(k := steps[-1]):
+            return None
+        gradient, number = self.server_average(state, clients, k), self.round_of(k)
+        state.draw, state.statistics = state.announced, state.present_statistics(clients)
+        if self.holds_out and number < self.burn_in_rounds:
+            draw = state.draw, state.statistics
+            self.tuner.observe(state.tuning, clients, number, draw, state.announced)
+        if self.learns_metric(number):
+            metrics = self.learn_metric(state, gradient)
+            if number in self.metric_rounds:
+                clients.tell(self.client_take_metric, self.finished(state, metrics, k))
+        return state.weights(state.draw)
+
+    def server_average(self, state: FALDServerState, clients: Transport, k: int) -> Tensor:
+        """Run the round at iteration k. Return its estimate of ∇U, the mean over its steps."""
+        b, number = self.plan.clients, self.round_of(k)
+        with clients.only(present := self.plan.present(k)):
+            total = clients.sum(self.client_reply, self.steps_in(number), present)
+        (moves, changes), answers = total.chunk(2), b if present is None else len(present)
+        gradient = state.control_mean + changes / (_CONTROL_RATE * answers)
+        mu = self.server_momentum if number <= self.metric_rounds[0] else 0
+        state.server_velocity = mu * state.server_velocity + moves / answers
+        state.centre = state.centre + moves / answers + mu * state.server_velocity
+        state.control_mean = state.control_mean + changes / b
+        change = compressed(state.control_mean - state.announced_control, self.message_bits)
+        state.announced_control = state.announced_control + values_of(change)
+        clients.tell(self.client_follow, state.announce(self.message_bits), change)
+        return gradient
+
+    def learn_metric(self, state: FALDServerState, gradient: Tensor) -> list[KroneckerMetric]:
+        """Show the metric a round's mean gradient, at the size of one client's on one batch."""
+        state.metric_steps += 1
+        state.server_metrics = state.server_metrics or [{} for _ in self.shapes]
+        are_diagonal = (role.is_diagonal for role in state.roles)
+        metrics = list(map(KroneckerMetric, self.shapes, state.server_metrics, are_diagonal))
+        scaled = gradient[:, 0] * math.sqrt(self.plan.clients / self.p_c)
+        parts = scaled.split(list(map(math.prod, self.shapes)), 1)
+        for metric, part in zip(metrics, parts, strict=True):
+            metric.learn(metric.clip_gradient(metric.tiles(part)), state.metric_steps)
+        return metrics
+
+    def finished(
+        self, state: FALDServerState, metrics: list[KroneckerMetric], k: int
+    ) -> list[dict[str, Tensor]]:
+        """Make each weight's P from what its metric has learnt, and return them as a message."""
+        rate, decay, temperature = self.by_chain(state)
+        for metric, role in zip(metrics, state.roles, strict=True):
+            metric.set_preconditioner(role.lr_multiplier, temperature)
+            if self.holds_temperature and self.temperature != 0:
+                lr, has_decay = rate * self.rate_share(k), isinstance(decay, Tensor) or decay > 0
+                metric.limit_heat(self.heat_limit, temperature, lr, 0, has_decay)
+            metric.set_bound()
+        return [{n: one.state[n][:, None] for n in _SENT if n in one.state} for one in metrics]
+
+    # The start and the end.
+
+    def client_start(self, potential: Potential, x: Tensor) -> LocalState:
+        own = self.on_every_client(x)
+        state = LocalState(
+            point=x,
+            x=own,
+            velocity=torch.zeros_like(own),
+            control=torch.zeros_like(own),
+            mean_control=torch.zeros_like(x),
+            gradient_sum=torch.zeros_like(own),
+            prior_centre=x,
+            decay_multipliers=x.new_ones(()),
+            fixed_statistics=potential.statistics,
+            batches=self.batches_of(potential),
+        )
+        self.hold_out(state, potential)
+        return state
+
+    def stored(self, state: object) -> dict[str, object]:
+        made_again = ("split", "split_batches", "measurer")
+        return {k: v for k, v in super().stored(state).items() if k not in made_again}
+
+    def server_start(self, x: Tensor) -> FALDServerState:
+        zeros = dict.fromkeys(("server_velocity", "control_mean", "announced_control"), 0 * x)
+        return FALDServerState(**vars(self.first_state(x)) | zeros)
+
+    def server_prepare(self, state: FALDServerState, clients: Transport, x: Tensor) -> None:
+        super().server_prepare(state, clients, x)
+        inputs = None if state.virtual_inputs is None else state.virtual_inputs[None, None]
+        clients.tell(self.client_prepare, state.roles, state.statistics, inputs)
+
+    def curves(self, state: FALDServerState, iteration: int) -> dict[str, float]:
+        rate = torch.as_tensor(self.by_chain(state).rate).mean()
+        return {"step_size": float(rate) * self.rate_share(iteration)}
+
+    def results(self, state: FALDServerState) -> dict[str, float]:
+        return super().results(state) | {"p_c": self.p_c, "bits": self.message_bits}
+
+
+def _column(setting: PerChain) -> PerChain:
+    """Return a setting in a shape that broadcasts over `[chains, clients, d]`."""
+    return setting[..., None] if isinstance(setting, Tensor) else setting

@@ -1,0 +1,144 @@
+"""When KroneckerFALD's clients talk, how its rate falls, and what all that costs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from fedlangevin.config.budget import Cost
+from fedlangevin.config.settings import AUTO, BITS, PROBABILITY, Length, setting
+from fedlangevin.optim.kronecker_metric import numbers_held
+from fedlangevin.potentials.base import batch_share
+from fedlangevin.samplers.kronecker import rules
+from fedlangevin.samplers.kronecker.base import KroneckerSampler, State
+from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.differences import SMALL_MODEL
+
+_USUAL_P_C = 0.25
+_RATE_AT_TWO_STEPS = 0.045
+"""The peak rate at K steps a round is 0.045 ∛(2/K): more steps let the clients drift further."""
+_SERVER_MOMENTUM = 0.25
+_BURN_IN_SHARE, _BURN_IN_SHARE_AT_FIXED_T = 0.75, 0.5
+_LAST_RATE_SHARE = 0.35
+_STEPS_A_PASS = 16
+"""Each client orthogonalises at each step, so fewer and larger batches are cheaper."""
+_METRIC_SENDINGS = 8
+"""At a fixed temperature, P must see the gradients that the noise causes, so it is sent again."""
+_DRAWS = 20
+
+
+@dataclass(kw_only=True, eq=False)
+class LocalSchedule(KroneckerSampler[State]):
+    p_c: float = setting(
+        "auto",
+        PROBABILITY | AUTO,
+        "The share of iterations that are rounds; `auto` is what the budget allows, or 0.25",
+    )
+    bits: int | str = setting(
+        "auto", BITS, "[Bits sent](samplers.md#fewer-bytes) for each number, in both directions"
+    )
+
+    can_lengthen = False
+    decay_share = 0.55
+
+    def bind(self, plan: Plan) -> None:
+        super().bind(plan)
+        self.batch_size = self._batch_size(plan.sizes, plan.dimension)
+        usual_bits = 4 if math.isfinite(plan.allowance.bytes) else 8
+        usual_bits = 32 if plan.dimension < SMALL_MODEL else usual_bits
+        self.message_bits = usual_bits if self.bits == "auto" else int(self.bits)
+        iterations = plan.length.iterations
+        if self.p_c == "auto":
+            self._spread_over(iterations)  # Its tuning then costs the most that it can.
+            rounds = (plan.allowance - self._cost_beside_rounds()).times_over(self._round_cost())
+            self.p_c = min(1, max(1, rounds) / iterations) if math.isfinite(rounds) else _USUAL_P_C
+        self._spread_over(max(1, round(self.p_c * iterations)))
+
+    def _batch_size(self, sizes: Sequence[int], dimension: int) -> int:
+        if self.batch_size != "auto":
+            return self.batch_size
+        return rules.batch_size(sizes, dimension, len(sizes), self.edition, _STEPS_A_PASS)
+
+    def _spread_over(self, rounds: int) -> None:
+        """Plan for this many rounds, at even distances."""
+        self.rounds = rounds
+        self.burn_in_rounds = self.round_of(self.length.burn_in)
+        in_rounds = replace(self.plan, length=Length(rounds, self.burn_in_rounds))
+        self.bind_tuner(in_rounds, batch_share(self.plan.sizes, self.batch_size), 12)
+        last = max(0, self.burn_in_rounds - 1)
+        first = last // 3 if self.holds_temperature else last
+        self.metric_rounds = sorted(
+            set(np.linspace(first, last, _METRIC_SENDINGS).astype(int).tolist())
+        )
+        """The rounds after which the server sends its metric. The first ends the training."""
+
+    def round_of(self, iteration: int) -> int:
+        """Return how many rounds come before this iteration."""
+        return iteration * self.rounds // self.length.iterations
+
+    def is_round(self, iteration: int) -> bool:
+        return self.round_of(iteration + 1) > self.round_of(iteration)
+
+    def steps_in(self, number: int) -> int:
+        """Return how many steps the clients take before the round with this number, from 0."""
+        first, stop = (-(-n * self.length.iterations // self.rounds) for n in (number, number + 1))
+        return stop - first
+
+    def round_rate(self) -> float:
+        return self.p_c
+
+    def learns_metric(self, number: int) -> bool:
+        """Whether P learns from this round. The early gradients say little about the later ones."""
+        return self.metric_rounds[0] // 2 <= number <= self.metric_rounds[-1]
+
+    def stable_step_size(self, x: Tensor) -> float:
+        return _RATE_AT_TWO_STEPS * min(1, 2 * self.p_c) ** (1 / 3)
+
+    def rate_share(self, iteration: int) -> float:
+        """Return the share of the peak rate at this iteration."""
+        progress = (iteration + 1) / max(1, self.length.burn_in)
+        if self.holds_temperature:
+            return rules.rate_at_fixed_temperature(progress)
+        return float(np.interp(progress, [0, 0.04, 0.4, 0.95], [0, 1, 1, _LAST_RATE_SHARE]))
+
+    @property
+    def server_momentum(self) -> float:
+        """μ during the training. It pays where rounds are rare, and magnifies absent clients."""
+        by_steps = np.interp(1 / self.p_c, [2.5, 8], [0, 1])
+        return float(
+            _SERVER_MOMENTUM * by_steps * np.interp(self.plan.availability, [0.7, 1], [0, 1])
+        )
+
+    @property
+    def heat_limit(self) -> float:
+        """The limit on the heat of one client's noise. Their mean has a b-th of it."""
+        return self.plan.clients * rules.heat_limit(batch_share(self.plan.sizes, self.batch_size))
+
+    def usual_length(self, asked: Length, sizes: Sequence[int], dimension: int) -> Length:
+        seen = batch_share(sizes, self._batch_size(sizes, dimension))
+        iterations = asked.iterations or rules.steps(seen, sizes, dimension, self.edition)
+        share = rules.between(
+            _BURN_IN_SHARE, _BURN_IN_SHARE_AT_FIXED_T, rules.smallness(dimension, self.edition)
+        )
+        burn_in = int(share * iterations) if asked.burn_in is None else asked.burn_in
+        draws = rules.between(_DRAWS, 5 * _DRAWS, rules.smallness(dimension, self.edition))
+        thinning = asked.thinning or max(1, int((iterations - burn_in) / draws))
+        return replace(asked, iterations=iterations, burn_in=burn_in, thinning=thinning)
+
+    def _round_cost(self) -> Cost:
+        settings = Cost(0, 3 * 8 * self.chains * self.plan.clients)
+        return Cost(1) + self.plan.vectors(4, self.message_bits) + settings
+
+    def _cost_beside_rounds(self) -> Cost:
+        plan = self.plan
+        metric = sum(map(numbers_held, self.shapes)) / plan.dimension * 2 / 3
+        sent = plan.vectors(len(self.metric_rounds) * metric) + plan.statistics_sent(1)
+        return self.cost_of_adapting() + sent
+
+    def cost(self) -> Cost:
+        return self.rounds * self._round_cost() + self._cost_beside_rounds()
+
+    def server_numbers(self) -> int:
+        return 20 * self.plan.dimension + sum(map(numbers_held, self.shapes))
