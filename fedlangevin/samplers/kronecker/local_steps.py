@@ -76,7 +76,10 @@ class LocalState(KroneckerClientState):
         for role, shape, mean, D, squares in zip(self.roles, shapes, *parts, strict=True):
             if role.is_diagonal:
                 squares.lerp_(D.square(), max(_SQUARES_MEMORY, 1 / (k + 1)))
-                torch.div(mean * role.lr_multiplier, squares.sqrt() + 1e-12, out=D)
+                # Without the mean, a client would take whole steps along its stale control
+                # variate, in the rows of an embedding that it never sees.
+                root = (squares + squares.mean(2, keepdim=True)).sqrt_()
+                torch.div(mean * role.lr_multiplier, root.add_(1e-12), out=D)
             else:
                 rows, columns = matrix_shape(shape)
                 size = role.lr_multiplier * _ORTHOGONAL_SIZE * math.sqrt(max(rows, columns))

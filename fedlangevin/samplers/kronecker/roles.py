@@ -21,7 +21,7 @@ Trained = bool | str | Sequence[str]
 _STEP_AND_DECAY = {
     "matrix": (1.0, 1.0),
     "head": (1.0, 1.0),
-    "embedding": (0.3, 1.0),
+    "embedding": (1.0, 1.0),
     "gain": (0.3, 0.1),
     "bias": (0.3, 0.1),
     "noise": (4.0, 0.1),
@@ -30,8 +30,8 @@ _STEP_AND_DECAY = {
 _STEP_IF_TRAINED = 1 / 32
 _USUAL_FAN_IN = 512
 """A wider layer adds up more moves, so each must be smaller."""
-_SPARSE_ROWS, _SPARSE_DECAY = 1000, 3
-"""An embedding with so many rows sees each one seldom, and decays so many times as fast."""
+_SPARSE_ROWS, _SPARSE_STEP, _SPARSE_DECAY = 1000, 0.3, 3.0
+"""An embedding with so many rows sees each one seldom, and gets these factors too."""
 _MOST_NAMED = 4
 
 
@@ -68,7 +68,8 @@ def roles_by_module(plan: Plan, x: Tensor, trained: Trained) -> list[Role]:
         if is_matrix:
             step *= _for_width(shape)
         if kind == "embedding":
-            decay *= 1 + (_SPARSE_DECAY - 1) * min(1, shape[0] / _SPARSE_ROWS)
+            sparsity = min(1, shape[0] / _SPARSE_ROWS)
+            step, decay = step * _SPARSE_STEP**sparsity, decay * _SPARSE_DECAY**sparsity
         role = Role(
             name=name,
             kind=kind,
