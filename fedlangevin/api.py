@@ -84,9 +84,9 @@ def sample(
         clients: One data set for each client, in a list or by name: a pair of inputs and targets,
             a dict with `labels`, a `Dataset` or a `DataLoader`. DataFrames' columns and image
             folders' classes are matched by name.
-        sampler: By default `KroneckerSGHMC()`, which trains the model and tunes itself. With a
-            prior or a warm start of yours it is `FedSGHMC()`, and for one linear layer
-            `VRFALDStar()`.
+        sampler: By default `KroneckerSGHMC(edition=2)`, which trains the model and tunes itself;
+            within `bytes`, or `rounds` of 400 or fewer, `KroneckerFALD()`. With a prior or a warm
+            start of yours it is `FedSGHMC()`, and for one linear layer `VRFALDStar()`.
         likelihood: `Categorical()` (the default), `Bernoulli()`, `Gaussian(noise_std)`, a
             function from outputs and targets to negative log-likelihoods, or one from outputs to
             a `torch.distributions` object.

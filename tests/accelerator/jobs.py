@@ -69,6 +69,9 @@ def cold(**settings):
         "sampler=fed_sghmc warm_start=federated warm_start.bits=4 evaluation.ensemble=true",
         "sampler=sghmc warm_start=pooled",
         "sampler=kronecker_sghmc warm_start=kronecker chains=2",
+        "sampler=kronecker_fald sampler.p_c=0.5 chains=2",
+        "sampler=fedavg sampler.local_steps=1 chains=2",
+        "sampler=scaffold sampler.local_steps=1",
         "sampler=private_fald sampler.step_size=1e-4",
     ],
 )

@@ -74,7 +74,10 @@ def test_a_regression_is_the_unmasked_one_from_uniform_replies(hospitals, networ
         hidden.site_effects()
 
 
-@pytest.mark.parametrize("sampler", [FALD, "sampler=kronecker_sghmc sampler.bits=8 chains=2"])
+@pytest.mark.parametrize(
+    "sampler",
+    [FALD, *(f"sampler=kronecker_{name} sampler.bits=8 chains=2" for name in ("sghmc", "fald"))],
+)
 def test_a_network_s_chain_is_the_unmasked_one(sampler, arrays, network, command):
     command(arrays, sampler, "warm_start=none hydra.run.dir=one")
     command(arrays, sampler, MASKED, "warm_start=none hydra.run.dir=many")

@@ -24,6 +24,8 @@ SAMPLERS = [
     "sampler=fed_sghmc sampler.bits=4 warm_start.bits=4 sampler.step_size=1e-4",
     "sampler=qlsd",
     "sampler=kronecker_sghmc run.iterations=100 chains=2",
+    "sampler=kronecker_fald run.iterations=80 run.rounds=40 run.availability=0.8 chains=2",
+    "sampler=fedavg run.iterations=40 run.rounds=20 run.availability=0.8",
 ]
 
 
