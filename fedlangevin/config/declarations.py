@@ -199,10 +199,15 @@ def built_in_sampler(target: str) -> Kind | None:
 def declared() -> dict[str, Declared]:
     """Return every setting by its dotted name.
 
-    Where several classes declare one, the class with the fewest settings gives its declaration.
+    Where several classes declare one, the class with the fewest settings gives its declaration. A
+    sampler that trains itself comes last, since it takes no preset.
     """
     found: dict[str, Declared] = {}
-    for kind in sorted(kinds().values(), key=lambda kind: len(kind.fields)):
+
+    def rank(kind: Kind) -> tuple[bool, int]:
+        return kind.constants.get("trains_itself", False), len(kind.fields)
+
+    for kind in sorted(kinds().values(), key=rank):
         for key, entry in kind.fields.items():
             found.setdefault(f"{kind.constants.get('section', '')}.{key}".lstrip("."), entry)
     for key, (default, rule, meaning) in list(found.items()):

@@ -36,7 +36,7 @@ def network(*middle):
 
 SHORT = {"warm_start": fl.FederatedWarmStart(epochs=5)}
 RUNS = {
-    "default": (None, {}),
+    "default": (None, {"chains": 1, "iterations": 200}),
     "kronecker_sghmc": (fl.KroneckerSGHMC(bits=4), {}),
     "fald": (fl.FALD(p_c=0.3), SHORT),
     "vr_fald_star": (fl.VRFALDStar(p_c=0.3), SHORT | {"chains": 2}),
@@ -54,7 +54,7 @@ RUNS = {
 @pytest.mark.parametrize(("budget", "most"), [("rounds", 50), ("bytes", 700_000)])
 def test_a_run_fills_most_of_its_budget_and_ends_with_draws(sampler, options, budget, most):
     run = fl.sample(network(), clients(), sampler, **options, **{budget: most})
-    is_cut_short = run.config["run"]["iterations"] != options.get("iterations")
+    is_cut_short = sampler is None or run.config["run"]["iterations"] != options.get("iterations")
     assert 0.6 * most * is_cut_short <= run.metrics[f"total_{budget}"] <= most
     assert run.status == "finished" and run.metrics["draws"] >= 1
 

@@ -1,5 +1,6 @@
 """When KroneckerFALD's clients talk, how its rate falls, and what all that costs."""
 
+import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from fedlangevin.config.budget import Cost
+from fedlangevin.config.budget import UNLIMITED, Cost
 from fedlangevin.config.settings import AUTO, BITS, PROBABILITY, Length, setting
 from fedlangevin.optim.kronecker_metric import numbers_held
 from fedlangevin.potentials.base import batch_share
@@ -46,15 +47,20 @@ class LocalSchedule(KroneckerSampler[State]):
     def bind(self, plan: Plan) -> None:
         super().bind(plan)
         self.batch_size = self._batch_size(plan.sizes, plan.dimension)
-        usual_bits = 4 if math.isfinite(plan.allowance.bytes) else 8
-        usual_bits = 32 if plan.dimension < SMALL_MODEL else usual_bits
+        is_small, counts_bytes = plan.dimension < SMALL_MODEL, math.isfinite(plan.allowance.bytes)
+        usual_bits = (8 if counts_bytes else 32) if is_small else (4 if counts_bytes else 8)
         self.message_bits = usual_bits if self.bits == "auto" else int(self.bits)
         iterations = plan.length.iterations
-        if self.p_c == "auto":
-            self._spread_over(iterations)  # Its tuning then costs the most that it can.
-            rounds = (plan.allowance - self._cost_beside_rounds()).times_over(self._round_cost())
-            self.p_c = min(1, max(1, rounds) / iterations) if math.isfinite(rounds) else _USUAL_P_C
+        if self.p_c == "auto" and plan.allowance == UNLIMITED:
+            self.p_c = _USUAL_P_C
+        elif self.p_c == "auto":
+            affordable = bisect.bisect(range(1, iterations + 1), False, key=self._is_beyond_budget)
+            self.p_c = max(1, affordable) / iterations
         self._spread_over(max(1, round(self.p_c * iterations)))
+
+    def _is_beyond_budget(self, rounds: int) -> bool:
+        self._spread_over(rounds)
+        return not self.plan.allowance.covers(self.cost())
 
     def _batch_size(self, sizes: Sequence[int], dimension: int) -> int:
         if self.batch_size != "auto":
@@ -127,18 +133,14 @@ class LocalSchedule(KroneckerSampler[State]):
         thinning = asked.thinning or max(1, int((iterations - burn_in) / draws))
         return replace(asked, iterations=iterations, burn_in=burn_in, thinning=thinning)
 
-    def _round_cost(self) -> Cost:
-        settings = Cost(0, 3 * 8 * self.chains * self.plan.clients)
-        return Cost(1) + self.plan.vectors(4, self.message_bits) + settings
-
-    def _cost_beside_rounds(self) -> Cost:
-        plan = self.plan
-        metric = sum(map(numbers_held, self.shapes)) / plan.dimension * 2 / 3
-        sent = plan.vectors(len(self.metric_rounds) * metric) + plan.statistics_sent(1)
-        return self.cost_of_adapting() + sent
-
     def cost(self) -> Cost:
-        return self.rounds * self._round_cost() + self._cost_beside_rounds()
+        plan = self.plan
+        # A client gets the chains' settings with each order, and of the metric only p, Q and R.
+        settings = Cost(0, 3 * 8 * self.chains * plan.clients)
+        each_round = Cost(1) + plan.vectors(4, self.message_bits) + settings
+        metric = sum(map(numbers_held, self.shapes)) / plan.dimension * 2 / 3
+        once = plan.vectors(len(self.metric_rounds) * metric) + plan.statistics_sent(1)
+        return self.rounds * each_round + once + self.cost_of_adapting()
 
     def server_numbers(self) -> int:
         return 20 * self.plan.dimension + sum(map(numbers_held, self.shapes))
