@@ -24,8 +24,8 @@ from fedlangevin.runs.targets import Problem
 from fedlangevin.samplers import Sampler
 
 _SECONDS_BETWEEN_FIGURES = 30
-_SCORINGS = 16
-"""Until the first draw, the chains' points are scored so many times in the length of a run."""
+_SCORINGS = 12
+"""The chains' points are scored at most so many times during burn-in."""
 
 
 def rounds_per_draw(sampler: Sampler) -> int:
@@ -46,7 +46,6 @@ class Recorder:
         self.folder, self.problem, self.loop = folder, problem, loop
         self.chain, self.evaluator = loop.chain, problem.evaluator
         self._rounds_per_draw = rounds_per_draw(self.chain.sampler)
-        self._whole_passes = self.chain.sampler.passes()
         self.history: list[dict[str, float]] = []
         self._rounds_after_burn_in = 0
         self._potential: float | None = None
@@ -83,7 +82,7 @@ class Recorder:
                     self._take(*own)
             else:
                 self._take(point[:, 0], self.chain.statistics)
-        is_due = (iteration - self._scored_at) * _SCORINGS >= length.iterations
+        is_due = iteration - self._scored_at >= max(length.burn_in / _SCORINGS, length.log_every)
         if point is not None and is_due and not self.folder.draws.count:
             self._unlogged = self.evaluator.test_scores(point[:, 0], self.chain.statistics)
             self._scored_at = iteration
@@ -108,8 +107,7 @@ class Recorder:
         return self._starts.cost + self.problem.transport.traffic.cost + self.chain.traffic.cost
 
     def _passes(self) -> float:
-        done = self.chain.iteration / self.chain.length.iterations
-        return self._start_passes + self.chain.plan.chains * self._whole_passes * done
+        return self._start_passes + self.chain.plan.chains * self.chain.passes_so_far()
 
     def _point(self, test_scores: dict[str, float]) -> dict[str, float]:
         point = point_of_curves(self.spent(), self._passes(), test_scores)

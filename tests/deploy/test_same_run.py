@@ -38,7 +38,7 @@ def test_a_sampler_and_its_warm_start(sampler, arrays, network, command):
     one, many = load_run("one").metrics, load_run("many").metrics
     assert many["nll"] == pytest.approx(one["nll"], abs=1e-4) and many["rounds"] == one["rounds"]
     counted = [
-        f"{phase}bytes_{way}" for phase in ("", "warm_start_", "other_") for way in ("up", "down")
+        f"{phase}bytes_{way}" for phase in ("total_", "monitoring_") for way in ("up", "down")
     ]
     assert sum(many[name] for name in counted) == pytest.approx(network.bytes, rel=0.03)
 

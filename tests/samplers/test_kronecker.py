@@ -119,7 +119,7 @@ def test_the_default_says_what_it_chose_and_asks_only_for_sums(digits, monkeypat
         InProcess, "gather", lambda *a: gathered.append(a[1].__name__) or gather(*a)
     )
     run = fl.sample(mlp, clients, test=test, iterations=300, folder="run")
-    assert gathered == ["count_labels", "trial_losses"]  # The run's own, before it samples.
+    assert gathered == ["count_labels", "trial_losses", "losses_by_label"]  # All the run's own.
     assert run.config["sampler"]["name"] == "kronecker_sghmc"
     metrics, notes = run.metrics, " ".join(run._stored.record["notes"])
     assert all(word in notes for word in ("empirical-Bayes", "tempered", "rescaled", "held out"))
@@ -206,7 +206,7 @@ def test_a_result_that_is_worse_than_its_start_is_named(digits, caplog):
     with caplog.at_level(logging.WARNING):
         sampler = fl.KroneckerSGHMC(temperature=1e4, decay=0)
         fl.sample(mlp, digits[0], sampler, iterations=100, chains=1, test=digits[1])
-    assert "worse than their warm start" in caplog.text
+    assert "worse than its warm start" in caplog.text
 
 
 def test_its_burn_in_is_a_warm_start_for_the_paper_s_samplers(digits):

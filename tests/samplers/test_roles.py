@@ -70,7 +70,7 @@ def test_every_random_start_is_new_and_all_but_its_gains_decay_to_zero(start):
     assert all(one["decays_to_zero"] == (one["kind"] != "gain") for one in found)
 
 
-@pytest.mark.parametrize("start", [STARTS["torch"], STARTS["narrow"]], ids=["torch", "narrow"])
+@pytest.mark.parametrize("start", STARTS.values(), ids=STARTS)
 def test_a_new_head_that_is_declared_before_a_trained_body_is_new(start):
     model = trained(HeadFirst())
     model.head.reset_parameters()
@@ -79,6 +79,10 @@ def test_a_new_head_that_is_declared_before_a_trained_body_is_new(start):
     assert {"head.weight", "head.bias"} <= new
     assert not new & {"embed.weight", "pos", "body.0.weight", "body.2.weight", "body.2.bias"}
     assert "body.3.weight" not in new
+
+
+def test_a_small_trained_head_counts_as_trained():
+    assert all(one["is_trained"] for one in decisions(trained(HeadFirst())).values())
 
 
 def test_the_user_says_what_is_trained():

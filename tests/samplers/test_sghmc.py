@@ -89,7 +89,8 @@ def test_a_large_layer_s_kinetic_temperature_comes_from_a_few_sums():
     points_of(chain)
     error = 4 * math.sqrt(2 / (30 * 4 * 64))
     assert chain.results()["kinetic_temperature_x"] == pytest.approx(0.5, rel=error)
-    assert chain.traffic.bytes_up == 4 * 3 * 8 * (400 * 300 + 30 * 65)
+    assert chain.traffic.bytes_up == 4 * 3 * 8 * 400 * 300
+    assert chain.clients.monitoring.bytes_up == 4 * 3 * 8 * 30 * 65
 
 
 def test_without_momentum_it_is_fald():

@@ -81,7 +81,9 @@ def test_raw_data_that_it_cannot_standardise_is_named(caplog):
     model = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 1, bias=False))
     nn.init.xavier_normal_(model[0].weight, 2, torch.Generator().manual_seed(0))
     sample(model, RAW_X, RAW_Y, fl.Gaussian(12))
-    assert "Standardise the inputs" in caplog.text and "Standardise the targets" in caplog.text
+    assert "Standardise the inputs" not in caplog.text and "Standardise the targets" in caplog.text
+    sample(model, RAW_X, RAW_Y, fl.Gaussian(12), sampler=fl.KroneckerSGHMC(edition=1))
+    assert "Standardise the inputs" in caplog.text
 
 
 def test_a_run_on_raw_data_resumes_to_the_same_draws():

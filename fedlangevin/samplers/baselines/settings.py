@@ -162,7 +162,7 @@ class BaselineSettings(Sampler):
 
     def passes(self) -> float:
         rivals = (len(self.candidates) - 1) / self.chains
-        racing = self.race_rounds * self.local_steps / self.length.iterations
+        racing = min(1, self.race_rounds * self.local_steps / self.length.iterations)
         return super().passes() * (1 + rivals * racing)
 
     @property

@@ -134,9 +134,25 @@ def _judged(
             verdicts[name] = verdicts[weight][0], "as its layer's weight is"
         elif kinds[name].depth <= last_trained:
             verdicts[name] = True, "it feeds a trained layer"
+        elif proofs and not _looks_initialised(name, tensors):
+            verdicts[name] = True, "it follows a trained layer, and is unlike a usual start"
         else:
             verdicts[name] = False, "it looks random, and feeds no trained layer"
     return verdicts
+
+
+def _looks_initialised(name: str, tensors: dict[str, Tensor]) -> bool:
+    """Whether something speaks for a random-looking tensor being new, in a partly trained model.
+
+    A small trained head looks random too, and decaying it to zero would lose what it has learnt.
+    """
+    tensor, bias = tensors[name], tensors.get(name.removesuffix("weight") + "bias")
+    if bias is not None and not bias.any():
+        return True
+    if tensor.ndim < 2:
+        return False
+    is_bias_new = bias is None or float(bias.abs().max()) <= tensor[0].numel() ** -0.5
+    return is_bias_new and weights.has_an_initialiser_s_spread(tensor)
 
 
 def _by_its_values(tensor: Tensor, kind: str) -> tuple[bool, str] | None:

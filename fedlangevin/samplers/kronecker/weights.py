@@ -41,6 +41,17 @@ def is_freshly_uniform(weight: Tensor) -> bool:
     return fills_its_bound(weight, *map(math.sqrt, rules))
 
 
+def has_an_initialiser_s_spread(weight: Tensor) -> bool:
+    """Whether its entries are as wide as a usual normal start, or narrower than torch's own.
+
+    The usual ones are He's, LeCun's and Xavier's, and the standard normal of an embedding.
+    """
+    fan_in, fan_out = weight[0].numel(), weight.numel() // weight.shape[1]
+    variance, error = float(weight.square().mean()), 3 * math.sqrt(2 / weight.numel())
+    usual = 2 / fan_in, 2 / fan_out, 1 / fan_in, 2 / (fan_in + fan_out), 1
+    return variance < 1 / (6 * fan_in) or any(abs(variance / one - 1) < error for one in usual)
+
+
 def has_default_init(shapes: Sequence[Sequence[int]], x: Tensor) -> bool:
     """Whether every matrix is uniform within the bound of torch's layers, or of He's rule."""
     parts = zip(shapes, x.cpu().split(list(map(math.prod, shapes))), strict=True)

@@ -1,5 +1,6 @@
 """A sampler at work: its server's side here, and its clients' side behind a transport."""
 
+import copy
 import math
 import os
 import secrets
@@ -102,6 +103,14 @@ class Chain:
         """Return the moving points, also between rounds. All clients must be in one block."""
         at_server = getattr(self.state, "x", getattr(self.state, "centre", self._first_x))
         return getattr(self.clients.site.state, "x", at_server)
+
+    def passes_so_far(self) -> float:
+        """Return how often a chain has gone through the data, as if the run ended here."""
+        if not self.iteration:
+            return 0.0
+        so_far = copy.copy(self.sampler)
+        so_far.length = replace(self.length, iterations=self.iteration)
+        return so_far.passes()
 
     def curves(self) -> dict[str, float]:
         curves = self.algorithm.curves(self.state, self.iteration - 1)
