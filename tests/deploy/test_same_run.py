@@ -24,8 +24,6 @@ SAMPLERS = [
     "sampler=fed_sghmc sampler.bits=4 warm_start.bits=4 sampler.step_size=1e-4",
     "sampler=qlsd",
     "sampler=kronecker_sghmc run.iterations=100 chains=2",
-    "sampler=kronecker_fald run.iterations=80 run.rounds=40 run.availability=0.8 chains=2",
-    "sampler=fedavg run.iterations=40 run.rounds=20 run.availability=0.8",
 ]
 
 
@@ -41,6 +39,28 @@ def test_a_sampler_and_its_warm_start(sampler, arrays, network, command):
         f"{phase}bytes_{way}" for phase in ("total_", "monitoring_") for way in ("up", "down")
     ]
     assert sum(many[name] for name in counted) == pytest.approx(network.bytes, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (fedlangevin.KroneckerFALD, {"availability": 0.8}),
+        (fedlangevin.KroneckerFALD, {"secure_aggregation": True}),
+        (fedlangevin.Scaffold, {"availability": 0.8}),
+        (fedlangevin.FedAvg, {"secure_aggregation": True}),
+    ],
+)
+def test_local_steps_within_a_budget(kind, options, network):
+    """In float64, since orthogonalising and Adam magnify the rounding of the sums."""
+    clients = {name: (torch.randn(60, 4).double(), torch.randint(2, (60,))) for name in "abc"}
+    model = nn.Sequential(nn.Linear(4, 3), nn.Tanh(), nn.Linear(3, 2)).double()
+    options = options | {"rounds": 20, "iterations": 36, "burn_in": 27, "chains": 2}
+    one, many = (
+        fedlangevin.sample(model, clients, kind(), transport=transport, **options)
+        for transport in ("auto", "deployed")
+    )
+    torch.testing.assert_close(many.samples(), one.samples(), atol=1e-5, rtol=0)
+    assert 17 < many.metrics["total_rounds"] == one.metrics["total_rounds"] <= 20
 
 
 @pytest.mark.parametrize("terms", ["age + smoker", "scale(age) + (1|site)"])

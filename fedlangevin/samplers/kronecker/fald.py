@@ -112,14 +112,21 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         # What rounding leaves out stays in the point and the control, and so goes later.
         torch.add(state.point, unsent[: self.chains], out=state.x)
         state.control += values_of(sent)[self.chains :]
-        state.gradient_sum.zero_()
         return sent
 
     @task()
     def client_follow(
-        self, state: LocalState, potential: Potential, move: Message, change: Message
+        self,
+        state: LocalState,
+        potential: Potential,
+        move: Message,
+        change: Message,
+        present: list[int] | None,
     ) -> None:
+        if present is not None:  # The steps of a client that missed the round are lost.
+            state.x.copy_(state.point + only_from(present, state.x - state.point, potential.local))
         state.x += values_of(move)
+        state.gradient_sum.zero_()
         state.point = state.point + values_of(move)
         state.mean_control = state.mean_control + values_of(change)
 
@@ -179,7 +186,7 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         state.control_mean = state.control_mean + changes / b
         change = compressed(state.control_mean - state.announced_control, self.message_bits)
         state.announced_control = state.announced_control + values_of(change)
-        clients.tell(self.client_follow, state.announce(self.message_bits), change)
+        clients.tell(self.client_follow, state.announce(self.message_bits), change, present)
         return gradient
 
     def learn_metric(self, state: FALDServerState, gradient: Tensor) -> list[KroneckerMetric]:
