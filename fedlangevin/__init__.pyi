@@ -26,8 +26,8 @@ from fedlangevin.optim import PreconditionedLangevin as PreconditionedLangevin
 from fedlangevin.regression.result import Regression as Regression
 from fedlangevin.runs.reading.conformal import ConformalSets as ConformalSets
 from fedlangevin.runs.reading.run import Run as Run
+from fedlangevin.runs.warm_starts.kronecker import KroneckerWarmStart as KroneckerWarmStart
 from fedlangevin.runs.warm_starts.training import FederatedWarmStart as FederatedWarmStart
-from fedlangevin.runs.warm_starts.training import KroneckerWarmStart as KroneckerWarmStart
 from fedlangevin.runs.warm_starts.training import PooledWarmStart as PooledWarmStart
 from fedlangevin.samplers import DGLMC as DGLMC
 from fedlangevin.samplers import FALD as FALD

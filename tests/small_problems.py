@@ -17,8 +17,8 @@ from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.regression.study import Study
 from fedlangevin.regression.target import RegressionTarget
 from fedlangevin.runs.targets import open_target
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.chain import Chain
+from fedlangevin.samplers.runtime.plan import Plan
 from fedlangevin.tables.cells import codes_of
 from fedlangevin.tables.feature_tasks import SiteTables
 from fedlangevin.tables.features import read_table

@@ -29,11 +29,23 @@ from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.site_files import SiteFiles
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.targets import GaussianTarget, Target
-from fedlangevin.runs.warm_starts.training import WARM_STARTS
+from fedlangevin.runs.warm_starts.kronecker import KroneckerWarmStart
+from fedlangevin.runs.warm_starts.methods import NoWarmStart, WeightsWarmStart
+from fedlangevin.runs.warm_starts.training import FederatedWarmStart, PooledWarmStart
 from fedlangevin.samplers import Sampler
 from fedlangevin.tables.sources import sources_of
 from fedlangevin.theory.constants import gaussian_step, logistic_step
 
+_WARM_STARTS = {
+    kind.name: kind
+    for kind in (
+        FederatedWarmStart,
+        KroneckerWarmStart,
+        PooledWarmStart,
+        WeightsWarmStart,
+        NoWarmStart,
+    )
+}
 _PUBLIC = ("digits", "mnist", "fashion_mnist", "cifar10", "titanic")
 
 
@@ -50,7 +62,7 @@ def spec_of(
     return RunSpec(
         **{key: config[key] for key in ("seed", "chains", "device")},
         sampler=choices.build("sampler", kind),
-        warm_start=choices.build("warm_start", WARM_STARTS[choices["warm_start.name"]]),
+        warm_start=choices.build("warm_start", _WARM_STARTS[choices["warm_start.name"]]),
         length=choices.build("run", Length),
         budget=choices.build("run", Budget),
         attendance=choices.build("run", Attendance),

@@ -152,7 +152,7 @@ def kinds() -> dict[str, Kind]:
         node.name: (node, ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts))
         for path in sorted(_PACKAGE.rglob("*.py"))
         if b"setting(" in (source := path.read_bytes())
-        or {"samplers", "likelihoods"} & set(path.relative_to(_PACKAGE).parts)
+        or {"samplers", "likelihoods", "warm_starts"} & set(path.relative_to(_PACKAGE).parts)
         for node in ast.parse(source).body
         if isinstance(node, ast.ClassDef)
     }

@@ -17,6 +17,7 @@ from fedlangevin.regression import target  # noqa: F401
 from fedlangevin.runs import feasibility, job  # noqa: F401
 from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.spec import RunSpec
+from fedlangevin.runs.warm_starts import kronecker  # noqa: F401
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
 
 

@@ -37,7 +37,7 @@ from fedlangevin.regression.site_checks import check_regression
 from fedlangevin.regression.study import Study, count_levels
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.targets import Problem, Target
-from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,8 @@ from fedlangevin.config.budget import Cost
 from fedlangevin.errors import FedLangevinError, InputError
 from fedlangevin.runs import selection
 from fedlangevin.runs.spec import RunSpec
-from fedlangevin.samplers.runtime.base import Plan, Sampler
+from fedlangevin.samplers.runtime.base import Sampler
+from fedlangevin.samplers.runtime.plan import Plan
 
 WARM_START_SHARE = 0.5
 """The most of a budget that a trained warm start may take."""

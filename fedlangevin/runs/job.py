@@ -29,8 +29,9 @@ from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.storage.files import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.targets import open_target, target_of
-from fedlangevin.samplers.runtime.base import Plan, Sampler
+from fedlangevin.samplers.runtime.base import Sampler
 from fedlangevin.samplers.runtime.chain import Chain
+from fedlangevin.samplers.runtime.plan import Plan
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
 
 log = logging.getLogger(__name__)

@@ -42,7 +42,7 @@ from fedlangevin.runs.identity import layers_of
 from fedlangevin.runs.site_files import SiteFiles
 from fedlangevin.runs.targets import Problem, Target
 from fedlangevin.runs.trial import try_whole_path
-from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
 
@@ -195,7 +195,7 @@ class NetworkTarget(Target):
         described = network.likelihood.to_json()
         plan = replace(
             plan,
-            kinds=tensor_kinds(network),
+            tensor_kinds=tensor_kinds(network),
             unmeasured_layers=0 if network.model.has_statistics() else len(network.model.norms),
             suits_virtual_batch=suits_virtual_batch(network),
             has_labels=isinstance(network.likelihood, Classifier) or bool(described.get("link")),

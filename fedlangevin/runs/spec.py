@@ -27,8 +27,8 @@ from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.runs.targets import Target
 from fedlangevin.runs.warm_starts.methods import WarmStart
 from fedlangevin.samplers import LangevinSampler, Sampler
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.chain import Chain
+from fedlangevin.samplers.runtime.plan import Plan
 
 _NO_BUDGET, _EVERYONE = Budget(), Attendance()
 

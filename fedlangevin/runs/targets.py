@@ -20,7 +20,7 @@ from fedlangevin.potentials.base import FlatPrior, Potential
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.runs.evaluation.base import Evaluator
 from fedlangevin.runs.evaluation.moments import MomentEvaluator
-from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
 

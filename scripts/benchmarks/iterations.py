@@ -26,8 +26,8 @@ from fedlangevin.potentials.base import FlatPrior, Potential
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.samplers import FALD, SGLD, FedSGHMC, KroneckerSGHMC, Sampler, VRFALDStar
 from fedlangevin.samplers.kronecker import rules as kronecker_rules
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.chain import Chain
+from fedlangevin.samplers.runtime.plan import Plan
 
 _PIXELS = PixelScale((0.3,), (0.32,))
 _STEP = 1e-9

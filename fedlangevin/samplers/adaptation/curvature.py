@@ -8,7 +8,7 @@ from fedlangevin.federation.tasks import EACH, FACTS, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.randomness import Stream, derive
-from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.plan import Plan
 
 _ITERATIONS = 20
 _POWER = 4

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from fedlangevin.federation.tasks import SUM, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.samplers.runtime.base import LangevinSampler, Plan
+from fedlangevin.samplers.runtime.base import LangevinSampler
 from fedlangevin.samplers.runtime.momentum_state import MomentumClientState, MomentumServerState
+from fedlangevin.samplers.runtime.plan import Plan
 
 _BUCKETS = 64
 

@@ -26,8 +26,8 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import batch_share
 from fedlangevin.randomness import Stream, derive
 from fedlangevin.samplers.adaptation.curvature import power_iteration
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.momentum_state import MomentumClientState, MomentumServerState
+from fedlangevin.samplers.runtime.plan import Plan
 
 _WINDOWS, _SHORTEST_WINDOW = 8, 10
 _NEW_P_AFTER = (0, 1, 2, 4)

@@ -21,7 +21,8 @@ from fedlangevin.errors import InputError
 from fedlangevin.networks import validation
 from fedlangevin.potentials.base import FlatPrior, batch_share
 from fedlangevin.samplers.baselines import race
-from fedlangevin.samplers.runtime.base import Plan, Sampler
+from fedlangevin.samplers.runtime.base import Sampler
+from fedlangevin.samplers.runtime.plan import Plan
 
 _USUAL_ROUNDS, _PASSES, _LEAST_STEPS = 100, 20, 1000
 _DECAYS = {"sgd": 5e-4, "adamw": 0.1}

@@ -30,9 +30,9 @@ from fedlangevin.samplers.kronecker import roles, rules, tuning
 from fedlangevin.samplers.kronecker.standardisation import Standardisation, standardisation_for
 from fedlangevin.samplers.kronecker.state import KroneckerClientState, KroneckerServerState
 from fedlangevin.samplers.kronecker.virtual_inputs import virtual_inputs
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.federated import FederatedSampler
 from fedlangevin.samplers.runtime.normalisation import estimate_statistics
+from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
 

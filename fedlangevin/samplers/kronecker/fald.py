@@ -238,8 +238,12 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         return {k: v for k, v in super().stored(state).items() if k not in made_again}
 
     def server_start(self, x: Tensor) -> FALDServerState:
-        zeros = dict.fromkeys(("server_velocity", "control_mean", "announced_control"), 0 * x)
-        return FALDServerState(**vars(self.first_state(x)) | zeros)
+        return FALDServerState(
+            **vars(self.first_state(x)),
+            server_velocity=torch.zeros_like(x),
+            control_mean=torch.zeros_like(x),
+            announced_control=torch.zeros_like(x),
+        )
 
     def server_prepare(self, state: FALDServerState, clients: Transport, x: Tensor) -> None:
         super().server_prepare(state, clients, x)

@@ -14,8 +14,8 @@ from fedlangevin.optim.kronecker_metric import numbers_held
 from fedlangevin.potentials.base import batch_share
 from fedlangevin.samplers.kronecker import rules
 from fedlangevin.samplers.kronecker.base import KroneckerSampler, State
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
+from fedlangevin.samplers.runtime.plan import Plan
 
 _USUAL_P_C = 0.25
 _RATE_AT_TWO_STEPS = 0.045

@@ -13,7 +13,7 @@ from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.networks.tensor_kinds import TensorKind
 from fedlangevin.optim.kronecker_metric import matrix_shape
 from fedlangevin.samplers.kronecker import weights
-from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.plan import Plan
 
 Trained = bool | str | Sequence[str]
 """What the user says is trained: everything, nothing, some names, or `auto`."""
@@ -53,16 +53,16 @@ class Role(Record):
 
 def roles_by_module(plan: Plan, x: Tensor, trained: Trained) -> list[Role]:
     """Return each tensor's role, from its module and from its values in x, `[d]`."""
-    if not plan.kinds:
+    if not plan.tensor_kinds:
         return roles_by_order(plan, x)
     parts = x.cpu().split(list(map(math.prod, plan.shapes.values())))
     tensors = {
         n: part.view(shape) for (n, shape), part in zip(plan.shapes.items(), parts, strict=True)
     }
-    verdicts = _judged(tensors, plan.kinds) if trained == "auto" else _as_told(plan, trained)
+    verdicts = _judged(tensors, plan.tensor_kinds) if trained == "auto" else _as_told(plan, trained)
     roles = []
     for name, shape in plan.shapes.items():
-        kind, (is_trained, reason) = plan.kinds[name].kind, verdicts[name]
+        kind, (is_trained, reason) = plan.tensor_kinds[name].kind, verdicts[name]
         step, decay = _STEP_AND_DECAY[kind]
         is_matrix = kind in ("matrix", "head")
         if is_matrix:
@@ -178,7 +178,7 @@ def _as_told(plan: Plan, trained: Trained) -> dict[str, tuple[bool, str]]:
     else:
         named = {name for pattern in patterns_of(trained) for name in _matching(plan, pattern)}
     return {
-        name: (name in named and plan.kinds[name].kind != "noise", "sampler.trained says so")
+        name: (name in named and plan.tensor_kinds[name].kind != "noise", "sampler.trained says so")
         for name in plan.shapes
     }
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
+from fedlangevin.samplers.runtime.plan import Plan
 
 RATE = 0.03
 _ROUNDS_A_PASS, _LEAST_BATCH, _LARGEST_BATCH = 32, 512, 4096

@@ -26,8 +26,8 @@ from fedlangevin.randomness import generator
 from fedlangevin.samplers.kronecker import rules, tuning
 from fedlangevin.samplers.kronecker.base import KroneckerSampler
 from fedlangevin.samplers.kronecker.sghmc_state import SGHMCClientState, SGHMCServerState
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import bits_for, take_rounded
+from fedlangevin.samplers.runtime.plan import Plan
 
 
 @dataclass(kw_only=True, eq=False)

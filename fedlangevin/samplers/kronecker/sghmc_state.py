@@ -9,7 +9,7 @@ from torch import Tensor
 from fedlangevin.optim import KroneckerLangevin
 from fedlangevin.potentials.base import FlatPrior
 from fedlangevin.samplers.kronecker.state import KroneckerClientState, KroneckerServerState
-from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.plan import Plan
 
 
 @dataclass(kw_only=True)

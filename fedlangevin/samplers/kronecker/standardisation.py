@@ -26,7 +26,7 @@ from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.samplers.kronecker.roles import Role
 from fedlangevin.samplers.kronecker.virtual_inputs import mean_and_spread
-from fedlangevin.samplers.runtime.base import Plan
+from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import validation
 from fedlangevin.networks.validation import SCALES, UNSCALED, best_scale
-from fedlangevin.samplers.runtime.base import Plan
 from fedlangevin.samplers.runtime.differences import compressed
+from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,9 @@ from fedlangevin.federation.transport import Traffic, Transport
 from fedlangevin.records import pack, split, unpack
 from fedlangevin.samplers.adaptation.curvature import largest_curvature
 from fedlangevin.samplers.runtime import state as states
-from fedlangevin.samplers.runtime.base import Plan, Sampler
+from fedlangevin.samplers.runtime.base import Sampler
 from fedlangevin.samplers.runtime.federated import FederatedSampler, LocalChains
+from fedlangevin.samplers.runtime.plan import Plan
 from fedlangevin.samplers.runtime.stepwise import Stepwise, is_stepwise
 
 KEPT_AT_SITES = "kept_at_sites"

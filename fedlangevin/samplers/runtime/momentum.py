@@ -13,10 +13,11 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.optim import MomentumLangevin
 from fedlangevin.potentials.base import Potential, batch_share
 from fedlangevin.samplers.adaptation import kinetic, tuning
-from fedlangevin.samplers.runtime.base import LangevinSampler, Plan
+from fedlangevin.samplers.runtime.base import LangevinSampler
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
 from fedlangevin.samplers.runtime.federated import FederatedSampler
 from fedlangevin.samplers.runtime.momentum_state import MomentumClientState, MomentumServerState
+from fedlangevin.samplers.runtime.plan import Plan
 
 _USUAL_MOMENTUM = 0.9
 _SLACK = 200
