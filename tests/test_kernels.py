@@ -99,6 +99,6 @@ def test_a_chain_is_the_same_without_the_kernels(sampler, engine, monkeypatch):
     start = potential.network.model.initial[0]
     assert steps.supports(start[None, None])
     found = draws(sampler, potential, 2, 50, 40) - start
-    monkeypatch.setattr(steps, "serve", lambda *_: False)
+    monkeypatch.setattr(steps, "supports", lambda *_: False)
     wanted = draws(sampler, potential, 2, 50, 40) - start
     assert 0 < (found - wanted).norm() < 2e-3 * wanted.norm()

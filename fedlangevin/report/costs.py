@@ -49,4 +49,5 @@ def size(count: float, spread: float | None = None) -> str:
 def traffic(metrics: dict[str, Any], prefix: str) -> str:
     """Describe the rounds and bytes whose keys start with `prefix`."""
     rounds, up, down = (metrics[prefix + key] for key in ("rounds", "bytes_up", "bytes_down"))
-    return f"{rounds:,} round(s), {size(up + down)} ({size(up)} up, {size(down)} down)"
+    counted = "1 round" if rounds == 1 else f"{rounds:,} rounds"
+    return f"{counted}, {size(up + down)} ({size(up)} up, {size(down)} down)"

@@ -69,9 +69,6 @@ def cold(**settings):
         "sampler=fed_sghmc warm_start=federated warm_start.bits=4 evaluation.ensemble=true",
         "sampler=sghmc warm_start=pooled",
         "sampler=kronecker_sghmc warm_start=kronecker chains=2",
-        "sampler=kronecker_fald sampler.p_c=0.5 chains=2",
-        "sampler=fedavg sampler.local_steps=1 chains=2",
-        "sampler=scaffold sampler.local_steps=1",
         "sampler=private_fald sampler.step_size=1e-4",
     ],
 )
@@ -93,6 +90,24 @@ def test_a_job_runs_predicts_and_resumes(settings, accelerator, blobs, command):
     command("resume=parts run.iterations=18")
     command(line, "run.iterations=18 hydra.run.dir=whole")
     assert torch.equal(fl.load_run("parts").samples(), fl.load_run("whole").samples())
+
+
+@pytest.mark.parametrize(
+    "settings", ["kronecker_fald sampler.temperature=0", "fedavg", "scaffold sampler.step_size=0.1"]
+)
+def test_local_steps_within_a_budget_are_the_host_s(settings, accelerator, blobs, command):
+    accelerator.has_float64 = False
+    line = f"{blobs} model=mlp model.hidden=[3] partition.clients=2 chains=1 sampler={settings}"
+    for device in ("cpu", "cuda"):
+        command(
+            line,
+            "sampler.local_steps=1 run.iterations=6 run.rounds=9",
+            f"device={device} hydra.run.dir={device}",
+        )
+    assert accelerator.counts["compute"] > 100
+    torch.testing.assert_close(
+        *(fl.load_run(d).samples() for d in ("cpu", "cuda")), atol=1e-3, rtol=0
+    )
 
 
 @pytest.mark.parametrize(

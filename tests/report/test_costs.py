@@ -24,7 +24,7 @@ def test_an_older_folder_costs_the_same_in_its_row_its_curve_and_its_printout(na
     header, *_, row = comparison.result_tables(comparison.compared(grouped([run])))[""]
     cells = dict(zip(header, row, strict=True))
     assert (cells["rounds"], cells["bytes"]) == (f"{rounds:,}", size(sent))
-    assert f"{rounds:,} round(s), {size(sent)} (" in repr(load_run(FIXTURES / name))
+    assert f"{rounds:,} rounds, {size(sent)} (" in repr(load_run(FIXTURES / name))
 
 
 def test_bytes_are_written_to_three_figures():
