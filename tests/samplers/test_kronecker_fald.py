@@ -18,16 +18,22 @@ from tests.small_problems import assert_moments, plan_for, points_of, serving
     [({"w": [2, 3]}, {}, 1), ({}, {"temperature": 0.25, "bits": 8}, 1), ({}, {}, 0.8)],
 )
 def test_it_samples_unlike_gaussian_clients(shapes, settings, availability):
-    potential, chains = correlated_gaussians(), 100
+    potential, chains = correlated_gaussians(), 150
     plan = replace(
         plan_for(potential, chains, 2400, 1200), shapes=shapes, availability=availability
     )
     plan = replace(plan, prior=replace(plan.prior, precision=torch.zeros(6)))
     chain = Chain(fl.KroneckerFALD(p_c=0.25, **settings), serving(potential), plan)
-    chain.start(torch.zeros(chains, 1, 6, dtype=torch.float64), 0.05)
+    # P grows as 1/√T, so this keeps the step's own bias the same at each temperature.
+    step = 0.1 * settings.get("temperature", 1) ** 0.5
+    chain.start(torch.zeros(chains, 1, 6, dtype=torch.float64), step)
     chain.prepare()
     covariance = potential.precisions.sum(0).inverse() * settings.get("temperature", 1)
-    assert_moments(points_of(chain), potential.mode, covariance)
+    assert_moments(points := points_of(chain), potential.mode, covariance)
+    # One figure over all directions is precise enough to show a variance that is a tenth too large.
+    centred = points - potential.mode
+    by_chain = (centred @ covariance.inverse() * centred).mean((1, 2))
+    assert abs(by_chain.mean() - 1) < 4 * by_chain.std() / chains**0.5 < 0.15
     assert chain.traffic.rounds == 600
 
 
