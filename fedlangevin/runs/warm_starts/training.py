@@ -260,8 +260,13 @@ class FederatedWarmStart(PooledWarmStart):
     pools_data = False
 
     def cheaper(self) -> "FederatedWarmStart":
-        """Keep the passes, and take more steps between rounds."""
-        return dataclasses.replace(self, local_steps=self.local_steps + 1 + self.local_steps // 10)
+        """Keep the passes, and take more steps between rounds.
+
+        A rate that suits frequent rounds can then diverge, so the gradients are clipped.
+        """
+        steps = self.local_steps + 1 + self.local_steps // 10
+        clip = _AUTO_CLIP if self.clip == "auto" else self.clip
+        return dataclasses.replace(self, local_steps=steps, clip=clip)
 
     def optimiser(self, problem: Problem) -> SGD:
         given = self._of_sgd(problem) | {"local_steps": self.local_steps}
