@@ -16,8 +16,8 @@ TOP_DOWN = [
     *("__main__", "__init__", "released", "cli", "api", "opening", "arguments"),
     *("deploy", "regression"),
     *("runs", "report", "theory", "tables", "samplers", "federation", "networks", "potentials"),
-    *("models", "data", "metrics", "optim", "records", "randomness", "kernels", "devices"),
-    *("config", "errors"),
+    *("models", "data", "metrics", "optim", "records", "randomness", "kernels", "graphs"),
+    *("devices", "config", "errors"),
 ]
 ABOVE_THE_CORE = {"released", "deploy", "regression"}
 

@@ -9,11 +9,10 @@ import torch.nn.functional as F
 from torch import nn
 
 import fedlangevin as fl
-from fedlangevin import api
+from fedlangevin import api, graphs
 from fedlangevin.cli import launch
 from fedlangevin.data.images import PixelScale
 from fedlangevin.models import lenet5, resnet20
-from fedlangevin.networks.engines import replay
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.runs.reading import stored_model
 from fedlangevin.theory.stationary import fald_moments
@@ -42,7 +41,7 @@ def accelerator(monkeypatch):
             lambda name, turn=0: torch.device("cpu") if name == "cpu" else DEVICE,
         )
     with running() as simulated:
-        monkeypatch.setitem(replay.CAPTURES, DEVICE.type, simulated.capture)
+        monkeypatch.setitem(graphs.CAPTURES, DEVICE.type, simulated.capture)
         yield simulated
 
 
@@ -242,7 +241,7 @@ def test_a_frozen_kronecker_step_does_not_read_the_device(accelerator):
 def test_the_launches_of_a_step(build, accelerator, monkeypatch):
     samplers = fl.FALD(step_size=1e-6, p_c=1e-9), fl.VRFALDStar(step_size=1e-6, p_c=1e-9, q_c=1e-9)
     replayed = [cost_of_a_step(accelerator, sampler, build) for sampler in samplers]
-    monkeypatch.delitem(replay.CAPTURES, DEVICE.type)
+    monkeypatch.delitem(graphs.CAPTURES, DEVICE.type)
     eager = [cost_of_a_step(accelerator, sampler, build) for sampler in samplers]
     print(f"FALD and VR-FALD* on {build.__name__}: eager {eager}, replayed {replayed}")
     assert all(cost["operations"] <= 90 and cost["compute"] <= 35 for cost in replayed)
@@ -264,19 +263,47 @@ def test_a_graph_that_is_wrong_or_fails_is_dropped(fault, accelerator, monkeypat
         return lambda: None, work()
 
     expected = draws(SAMPLERS[0](), images_on(DEVICE), 1, 20).cpu()
-    monkeypatch.setitem(replay.CAPTURES, DEVICE.type, capture)
+    monkeypatch.setitem(graphs.CAPTURES, DEVICE.type, capture)
     with caplog.at_level(logging.INFO):
         assert torch.equal(draws(SAMPLERS[0](), images_on(DEVICE), 1, 20).cpu(), expected)
     assert caplog.text.count("without a CUDA graph") == 1
 
 
 def test_a_replay_s_results_are_not_overwritten_by_the_next(accelerator):
-    replays = replay.Replays()
+    replays = graphs.Replays("doubling")
     results = [
         replays.run("", lambda x: [x * 2], torch.full((2,), k, device=DEVICE) * 1.0)
         for k in range(15)
     ]
     assert [result[0].tolist() for result in results] == [[2 * k] * 2 for k in range(15)]
+
+
+@pytest.mark.parametrize(
+    "fault, outcome",
+    [
+        (None, "captured"),
+        ("stale", "dropped: its replay gave other results"),
+        ("reads", "dropped: operation not permitted when stream is capturing"),
+    ],
+)
+def test_a_graph_changes_its_tensors_once_a_call(fault, outcome, accelerator):
+    outer, inner = graphs.Replays("the sum"), graphs.Replays("the square")
+    totals = [torch.full((2,), 1e5, device=DEVICE) for _ in range(2)]
+
+    def add(k, total):
+        def work(x):
+            total.add_(inner.run(None, lambda x: [x * x], x)[0] + (k if fault == "stale" else 0))
+            return [total * (float(x[0] * 0) if fault == "reads" else 0)]
+
+        outer.run(None, work, torch.full((2,), float(k), device=DEVICE), writes=[total])
+
+    with graphs.watching() as outcomes:
+        for total in totals:  # The second needs a graph of its own.
+            for k in range(14):
+                add(k, total)
+    expected = 1e5 + sum(k * k + k * (fault == "stale") for k in range(14))
+    assert [total.tolist() for total in totals] == [[expected] * 2] * 2
+    assert outcomes["the sum"] == outcome
 
 
 @pytest.mark.parametrize("size", [3, 5000])

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from fedlangevin.data.streamed import PIECE
 from fedlangevin.devices import full_float32
-from fedlangevin.networks.engines.replay import CAPTURES, Replays
+from fedlangevin.graphs import CAPTURES, Replays
 from fedlangevin.networks.likelihoods.base import Likelihood
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.tensors import constants_following
@@ -109,7 +109,8 @@ class Engine:
         # A pass swaps its tensors into the one module, and switches its layers' modes.
         self.one_pass = threading.Lock()
         self._has_our_likelihood = type(task.likelihood) in Likelihood.built_in.values()
-        self._replays = Replays() if self.can_replay and self._has_our_likelihood else None
+        is_steady = self.can_replay and self._has_our_likelihood
+        self._replays = Replays("the gradient") if is_steady else None
         self._chunk_bytes = _CPU_CHUNK_BYTES
         if task.device.type == "cuda":
             self._chunk_bytes = torch.cuda.get_device_properties(task.device).total_memory // 16
