@@ -8,22 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_entry, by_tile
+from fedlangevin.optim.kronecker_metric import KroneckerMetric, by_entry, over_clients
 from fedlangevin.optim.langevin import Noise, NoisyOptimizer
-
-
-def sghmc_kick(metric: KroneckerMetric, G: Tensor, Z: Tensor, pull: Tensor, h: PerChain) -> Tensor:
-    """Return P^½[Z] − h (P[G] + pull) for one weight, whose gradient G is already rotated.
-
-    Where a limit on the heat has made P smaller, the pull's prior keeps its own precision.
-    """
-    p, precision = metric.state["p"], metric.state.get("precision")
-    if precision is not None:
-        G = G + precision * metric.rotated(metric.tiles(pull))
-    # Z is rotated too, so that the step does not depend on the eigenvectors' signs.
-    Z = metric.rotated(metric.tiles(Z))
-    kick = metric.unrotated(torch.addcmul(p.sqrt() * Z, p * by_tile(h), G, value=-1))
-    return kick - h * pull if precision is None else kick
 
 
 class KroneckerLangevin(NoisyOptimizer):
@@ -81,6 +67,11 @@ class KroneckerLangevin(NoisyOptimizer):
         self.defaults |= {"heat": heat, "is_frozen": False}
         for group in self.param_groups:
             group.update(self.defaults | group)
+        self._metrics: dict[Tensor, KroneckerMetric] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._metrics = {}  # They are views of the state that has just been replaced.
 
     def freeze(self) -> None:
         """End burn-in: P no longer changes, and so the steps from here on sample."""
@@ -97,59 +88,59 @@ class KroneckerLangevin(NoisyOptimizer):
         It is T if the step is small and the gradients' noise adds no heat.
         """
         group = next(g for g in self.param_groups if any(x is held for held in g["params"]))
-        metrics, sizes = self._metrics(x, group)
-        velocities, beta = self.state[x]["velocity"].split(sizes, 1), group["momentum"]
-        energies = [metric.kinetic_energy(v) for metric, v in zip(metrics, velocities, strict=True)]
-        return (torch.stack(energies, 1) * (1 + beta) / (2 * (1 - beta) * group["lr"])).mean(0)
+        metric, beta = self._metric(x, group), group["momentum"]
+        energies = metric.kinetic_energies(self.state[x]["velocity"][:, None])
+        return (energies * (1 + beta) / (2 * (1 - beta) * group["lr"])).mean(0)
 
     def _update(self, x: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        (metrics, sizes), state, beta = self._metrics(x, group), self.state[x], group["momentum"]
-        velocity, h = state["velocity"], (1 - beta) * group["lr"]
+        metric, state, beta = self._metric(x, group), self.state[x], group["momentum"]
+        velocity, h = state["velocity"][:, None], (1 - beta) * group["lr"]
         state["steps"] += 1
         spread = (2 * (1 - beta) * h * group["temperature"]) ** 0.5
-        Z = self.noise(x).reshape(velocity.shape) * spread
-        pull = self.offset(x).reshape(velocity.shape) * group["weight_decay"]
+        G = gradient.reshape(velocity.shape)
+        Z = self.noise(x).reshape(velocity.shape) * over_clients(spread)
+        pull = self.offset(x).reshape(velocity.shape).mul_(over_clients(group["weight_decay"]))
         if "decays" in state:
             pull *= state["decays"]
-        parts = [whole.split(sizes, 1) for whole in (gradient.reshape(velocity.shape), Z, pull)]
-        kicks = [
-            sghmc_kick(
-                metric, _seen(metric, G, state["steps"], multiplier, group), Z_part, pull_part, h
+        if group["is_frozen"] and "p" in metric.state:
+            if "bound" not in metric.state:
+                metric.set_bound()
+            # A user's own loop may be capturing a graph, and would need one for each parameter.
+            kick = (metric.replayed_kick if "shapes" in group else metric.frozen_kick)(
+                G, Z, pull, h
             )
-            for metric, multiplier, G, Z_part, pull_part in zip(
-                metrics, group.get("lr_multipliers", [1.0]), *parts, strict=True
-            )
-        ]
-        velocity.mul_(beta).add_(torch.cat(kicks, 1))
-        x.add_(velocity.view(x.shape))
+        else:
+            kick = metric.kick(_learn(metric, G, state["steps"], group), Z, pull, h)
+        x.add_(velocity.mul_(beta).add_(kick).view(x.shape))
 
-    def _metrics(self, x: Tensor, group: dict[str, Any]) -> tuple[list[KroneckerMetric], list[int]]:
-        """Return the metric and the size of each weight in x."""
+    def _metric(self, x: Tensor, group: dict[str, Any]) -> KroneckerMetric:
+        """Return the metric of the weights in x."""
+        state = self.state[x]
+        if state and x in self._metrics and self._metrics[x].state is state.get("metric"):
+            return self._metrics[x]
         shapes: Sequence[Sequence[int]] = group.get("shapes", [x.shape])
-        sizes, state = list(map(math.prod, shapes)), self.state[x]
         if not state:
-            velocity = x.new_zeros(x.numel() // sum(sizes), sum(sizes))
+            size = sum(map(math.prod, shapes))
             centre = x.detach().clone()
             if "decay_to_zero" in group:
                 centre *= 1 - by_entry(group["decay_to_zero"], shapes, x)
             if set(group.get("decay_multipliers", [1])) != {1}:
                 state["decays"] = by_entry(group["decay_multipliers"], shapes, x)
+            velocity = x.new_zeros(x.numel() // size, size)
             state |= {"steps": 0, "velocity": velocity, "centre": centre}
-            state["metrics"] = [{} for _ in shapes]
         are_diagonal = group.get("are_diagonal", [False] * len(shapes))
-        return list(map(KroneckerMetric, shapes, state["metrics"], are_diagonal)), sizes
+        multipliers, known = group.get("lr_multipliers", [1.0]), state.setdefault("metric", {})
+        metric = self._metrics[x] = KroneckerMetric(shapes, are_diagonal, multipliers, known, x)
+        if "metrics" in state:
+            metric.take_over(state.pop("metrics"))
+        return metric
 
 
-def _seen(
-    metric: KroneckerMetric, gradient: Tensor, step: int, multiplier: float, group: dict[str, Any]
-) -> Tensor:
-    """Return a weight's gradient, clipped and rotated. Until it is frozen, the metric learns it."""
-    if group["is_frozen"] and "p" in metric.state:
-        return metric.clip_kick(metric.rotated(metric.tiles(gradient)))
-    rotated = metric.learn(metric.clip_gradient(metric.tiles(gradient)), step)
-    metric.set_preconditioner(multiplier, group["temperature"])
-    temperature, decay = group["temperature"], group["weight_decay"]
+def _learn(metric: KroneckerMetric, gradient: Tensor, step: int, group: dict[str, Any]) -> Tensor:
+    """Show the metric a gradient, and make its P anew. Returns the gradient clipped and rotated."""
+    rotated, temperature = metric.learn(gradient, step), group["temperature"]
+    metric.set_preconditioner(temperature)
     if group["heat"] is not None and (isinstance(temperature, Tensor) or temperature > 0):
-        has_decay = isinstance(decay, Tensor) or decay > 0
+        has_decay = isinstance(decay := group["weight_decay"], Tensor) or decay > 0
         metric.limit_heat(group["heat"], temperature, group["lr"], group.get("slack", 0), has_decay)
     return rotated

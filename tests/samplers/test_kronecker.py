@@ -67,8 +67,8 @@ def test_it_samples_gaussian_clients_whose_covariance_is_far_from_diagonal(shape
 
 def test_the_decay_is_a_normal_prior_about_the_start_with_the_frozen_metric_s_precision():
     chain, potential = gaussian_chain({}, decay=0.5)
-    points, (metric,) = points_of(chain), chain.state.optimizer.state[chain.state.centre]["metrics"]
-    basis, p = metric["Q"].squeeze(), 1 / metric["precision"].squeeze()
+    points, metric = points_of(chain), chain.state.optimizer.state[chain.state.centre]["metric"]
+    basis, p = metric["Q0"].squeeze(), 1 / metric["precision"].squeeze()
     precisions = potential.precisions.sum(0) + 0.5 * (basis / p[:, None] @ basis.mT)
     means = torch.linalg.solve(
         precisions, (potential.precisions.sum(0) @ potential.mode)[None, :, None]

@@ -44,8 +44,8 @@ def test_orthogonalising_applies_the_polynomial_to_the_singular_values(shape):
     values = values / values.norm(dim=1, keepdim=True)
     for _ in range(4):
         values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
-    torch.testing.assert_close(orthogonalised(matrices), left * values[:, None] @ right)
-    assert not orthogonalised(0 * matrices).any()
+    torch.testing.assert_close(orthogonalised([matrices])[0], left * values[:, None] @ right)
+    assert not orthogonalised([0 * matrices])[0].any()
 
 
 def skewed_images():

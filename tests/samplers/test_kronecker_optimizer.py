@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from fedlangevin import KroneckerLangevin
-from fedlangevin.optim.kronecker_metric import numbers_held
+from fedlangevin.optim.kronecker_factors import numbers_held
 
 
 def random(*shape, seed=0):
@@ -28,9 +28,9 @@ def trained(shape, steps=12, **settings):
 
 def test_the_metric_is_that_of_the_gradients_two_factors():
     _, optimizer = trained((3, 4), 10)
-    (metric,) = next(iter(optimizer.state.values()))["metrics"]
+    metric = next(iter(optimizer.state.values()))["metric"]
     gradients = torch.stack([random(3, 4, seed=1 + step) for step in range(10)])
-    for basis, factor in (("Q", gradients @ gradients.mT), ("R", gradients.mT @ gradients)):
+    for basis, factor in (("Q0", gradients @ gradients.mT), ("R0", gradients.mT @ gradients)):
         exact = torch.linalg.eigh(factor.mean(0)).eigenvectors
         overlaps = (metric[basis].squeeze().T @ exact).abs()
         assert_close(overlaps, torch.eye(len(exact)).double(), atol=0.01, rtol=0)
@@ -44,8 +44,8 @@ def test_a_frozen_step_is_sghmc_with_the_whole_kronecker_product():
     optimizer.param_groups[0]["weight_decay"] = decay
     optimizer.freeze()
     state = optimizer.state[x]
-    (metric,) = copy.deepcopy(state["metrics"])
-    basis, p = torch.kron(metric["Q"].squeeze(), metric["R"].squeeze()), metric["p"].flatten()
+    metric = copy.deepcopy(state["metric"])
+    basis, p = torch.kron(metric["Q0"].squeeze(), metric["R0"].squeeze()), metric["p"].flatten()
     point, velocity, h = x.flatten().clone(), state["velocity"][0].clone(), (1 - beta) * lr
     for step in range(15):
         x.grad, z = random(3, 2, 2, seed=50 + step) / 2, random(3, 2, 2, seed=80 + step)
@@ -64,8 +64,8 @@ def test_a_frozen_step_is_sghmc_with_the_whole_kronecker_product():
 )
 def test_a_wide_side_falls_back_to_blocks_or_a_diagonal_within_the_stated_memory(shape, factors):
     x, optimizer = trained(shape, 2)
-    (metric,) = optimizer.state[x]["metrics"]
-    assert {name: metric[name].shape[-1] for name in "QR" if name in metric} == factors
+    metric = optimizer.state[x]["metric"]
+    assert {name[0]: metric[name].shape[-1] for name in ("Q0", "R0") if name in metric} == factors
     assert sum(part.numel() for part in metric.values()) <= numbers_held(shape) <= 7 * x.numel()
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_entry
+from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_entry, over_clients
 from fedlangevin.potentials.base import Potential
 from fedlangevin.samplers.kronecker.fald_schedule import LocalSchedule
-from fedlangevin.samplers.kronecker.local_steps import LocalState
+from fedlangevin.samplers.kronecker.local_steps import LocalState, metric_of
 from fedlangevin.samplers.kronecker.roles import Role
 from fedlangevin.samplers.kronecker.state import KroneckerServerState
 from fedlangevin.samplers.runtime.differences import compressed, take_rounded
@@ -21,7 +21,7 @@ from fedlangevin.samplers.runtime.federated import only_from
 _CONTROL_RATE = 0.15
 """α. Control variates that follow the gradients faster make the clients unstable."""
 _SENT = ("Q", "R", "p", "precision", "bound")
-"""The parts of a metric that a client needs."""
+"""The parts of a metric that a client needs. A basis has its stack's number after its name."""
 
 
 @dataclass(kw_only=True)
@@ -30,7 +30,9 @@ class FALDServerState(KroneckerServerState):
     control_mean: Tensor
     """h̄. The clients know it as `announced_control`."""
     announced_control: Tensor
-    server_metrics: list[dict[str, Tensor]] = field(default_factory=list)
+    server_metrics: dict[str, Tensor] = field(default_factory=dict)
+    server_metric: KroneckerMetric | None = None
+    """A view of `server_metrics`, which are what a checkpoint holds."""
     metric_steps: int = 0
 
 
@@ -56,7 +58,7 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         sample(model, clients, KroneckerFALD(), rounds=50)
     """
 
-    copies_per_client = 9
+    copies_per_client = 12
 
     # The clients.
 
@@ -73,7 +75,7 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         X, V, beta = state.x, state.velocity, self.momentum
         offset, decays = (
             state.mean_control - state.control,
-            _column(decay) * state.decay_multipliers,
+            over_clients(decay) * state.decay_multipliers,
         )
         for k in steps:
             a = rate * self.rate_share(k)
@@ -83,10 +85,10 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
             pull = (X - state.prior_centre).mul_(decays)
             if state.metrics is None:
                 V.lerp_(G, 1 - beta)
-                X -= state.orthogonal_direction(G, self.shapes, k).add_(pull).mul_(_column(a))
+                X -= state.orthogonal_direction(G, self.shapes, k).add_(pull).mul_(over_clients(a))
             else:
                 h = (1 - beta) * a
-                spread = _column((2 * (1 - beta) * h * temperature) ** 0.5)
+                spread = over_clients((2 * (1 - beta) * h * temperature) ** 0.5)
                 Z = self.shared("noise").normal_like(k, X) * spread
                 X += V.mul_(beta).add_(state.langevin_kick(G, Z, pull, h, self.shapes))
 
@@ -132,11 +134,11 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
 
     @task()
     def client_take_metric(
-        self, state: LocalState, potential: Potential, metrics: list[dict[str, Tensor]]
+        self, state: LocalState, potential: Potential, metrics: dict[str, Tensor]
     ) -> None:
         if state.metrics is None:  # It held the mean gradient, and is a velocity from now on.
             state.velocity.zero_()
-        state.metrics = [{name: part[:, 0] for name, part in one.items()} for one in metrics]
+        state.metrics, state.metric, state.directions = metrics, None, None
 
     @task()
     def client_prepare(
@@ -168,9 +170,9 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
             draw = state.draw, state.statistics
             self.tuner.observe(state.tuning, clients, number, draw, state.announced)
         if self.learns_metric(number):
-            metrics = self.learn_metric(state, gradient)
+            metric = self.learn_metric(state, gradient)
             if number in self.metric_rounds:
-                clients.tell(self.client_take_metric, self.finished(state, metrics, k))
+                clients.tell(self.client_take_metric, self.finished(state, metric, k))
         return state.weights(state.draw)
 
     def server_average(self, state: FALDServerState, clients: Transport, k: int) -> Tensor:
@@ -189,30 +191,30 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         clients.tell(self.client_follow, state.announce(self.message_bits), change, present)
         return gradient
 
-    def learn_metric(self, state: FALDServerState, gradient: Tensor) -> list[KroneckerMetric]:
+    def learn_metric(self, state: FALDServerState, gradient: Tensor) -> KroneckerMetric:
         """Show the metric a round's mean gradient, at the size of one client's on one batch."""
         state.metric_steps += 1
-        state.server_metrics = state.server_metrics or [{} for _ in self.shapes]
-        are_diagonal = (role.is_diagonal for role in state.roles)
-        metrics = list(map(KroneckerMetric, self.shapes, state.server_metrics, are_diagonal))
-        scaled = gradient[:, 0] * math.sqrt(self.plan.clients / self.p_c)
-        parts = scaled.split(list(map(math.prod, self.shapes)), 1)
-        for metric, part in zip(metrics, parts, strict=True):
-            metric.learn(metric.clip_gradient(metric.tiles(part)), state.metric_steps)
-        return metrics
+        if state.server_metric is None:
+            state.server_metric = metric_of(
+                self.shapes, state.roles, state.server_metrics, gradient
+            )
+        scaled = gradient * math.sqrt(self.plan.clients / self.p_c)
+        state.server_metric.learn(scaled, state.metric_steps)
+        return state.server_metric
 
     def finished(
-        self, state: FALDServerState, metrics: list[KroneckerMetric], k: int
-    ) -> list[dict[str, Tensor]]:
-        """Make each weight's P from what its metric has learnt, and return them as a message."""
+        self, state: FALDServerState, metric: KroneckerMetric, k: int
+    ) -> dict[str, Tensor]:
+        """Make P from what the metric has learnt, and return it as a message."""
         rate, decay, temperature = self.by_chain(state)
-        for metric, role in zip(metrics, state.roles, strict=True):
-            metric.set_preconditioner(role.lr_multiplier, temperature)
-            if self.holds_temperature and self.temperature != 0:
-                lr, has_decay = rate * self.rate_share(k), isinstance(decay, Tensor) or decay > 0
-                metric.limit_heat(self.heat_limit, temperature, lr, 0, has_decay)
-            metric.set_bound()
-        return [{n: one.state[n][:, None] for n in _SENT if n in one.state} for one in metrics]
+        metric.set_preconditioner(temperature)
+        if self.holds_temperature and self.temperature != 0:
+            lr, has_decay = rate * self.rate_share(k), isinstance(decay, Tensor) or decay > 0
+            metric.limit_heat(self.heat_limit, temperature, lr, 0, has_decay)
+        metric.set_bound()
+        return {
+            name: part[:, None] for name, part in metric.state.items() if name.startswith(_SENT)
+        }
 
     # The start and the end.
 
@@ -234,7 +236,7 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         return state
 
     def stored(self, state: object) -> dict[str, object]:
-        made_again = ("split", "split_batches", "measurer")
+        made_again = ("split", "split_batches", "measurer", "metric", "directions")
         return {k: v for k, v in super().stored(state).items() if k not in made_again}
 
     def server_start(self, x: Tensor) -> FALDServerState:
@@ -256,8 +258,3 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
 
     def results(self, state: FALDServerState) -> dict[str, float]:
         return super().results(state) | {"p_c": self.p_c, "bits": self.message_bits}
-
-
-def _column(setting: PerChain) -> PerChain:
-    """Return a setting in a shape that broadcasts over `[chains, clients, d]`."""
-    return setting[..., None] if isinstance(setting, Tensor) else setting

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fedlangevin.config.budget import UNLIMITED, Cost
 from fedlangevin.config.settings import AUTO, BITS, PROBABILITY, Length, setting
-from fedlangevin.optim.kronecker_metric import numbers_held
+from fedlangevin.optim.kronecker_factors import numbers_held
 from fedlangevin.potentials.base import batch_share
 from fedlangevin.samplers.kronecker import rules
 from fedlangevin.samplers.kronecker.base import KroneckerSampler, State

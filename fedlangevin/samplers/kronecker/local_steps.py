@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from fedlangevin.graphs import Replays
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.networks.virtual_batch import VirtualBatch
-from fedlangevin.optim.kronecker import sghmc_kick
-from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, matrix_shape
+from fedlangevin.optim.kronecker_factors import matrix_shape
+from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_entry
 from fedlangevin.optim.orthogonal import orthogonalised
+from fedlangevin.optim.stacks import Stacks, in_order
 from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.samplers.kronecker.roles import Role
 from fedlangevin.samplers.kronecker.state import KroneckerClientState
@@ -19,6 +21,47 @@ from fedlangevin.samplers.kronecker.state import KroneckerClientState
 _ORTHOGONAL_SIZE = 0.3
 """The root mean square of an orthogonalised step, which is about that of Adam's on pure noise."""
 _SQUARES_MEMORY = 0.02
+
+
+def metric_of(
+    shapes: Sequence[Sequence[int]], roles: Sequence[Role], state: dict[str, Tensor], like: Tensor
+) -> KroneckerMetric:
+    are_diagonal = [role.is_diagonal for role in roles]
+    return KroneckerMetric(shapes, are_diagonal, [r.lr_multiplier for r in roles], state, like)
+
+
+class Directions:
+    """Makes the D of a training step: orthogonalised for a matrix, and Adam's for the others."""
+
+    def __init__(
+        self, shapes: Sequence[Sequence[int]], roles: Sequence[Role], like: Tensor
+    ) -> None:
+        sizes = list(map(math.prod, shapes))
+        matrices = {i: matrix_shape(shapes[i]) for i, r in enumerate(roles) if not r.is_diagonal}
+        others = {i: size for i, size in enumerate(sizes) if i not in matrices}
+        self.matrices, self.others = Stacks(sizes, matrices, like), Stacks(sizes, others, like)
+        self._shapes = [matrices[members[0]] for members in self.matrices.members]
+        scales = [role.lr_multiplier for role in roles]
+        for index, shape in matrices.items():
+            scales[index] *= _ORTHOGONAL_SIZE * math.sqrt(max(shape))
+        self._scales = by_entry(scales, shapes, like)
+        self._replays = Replays("the orthogonalised step")
+
+    def of(self, mean: Tensor, squares: Tensor | None) -> Tensor:
+        """Return D, from the mean gradient and the other tensors' means of squares."""
+        reads = [mean] if squares is None else [mean, squares]
+        return self._replays.run(None, lambda: [self._computed(mean, squares)], reads=reads)[0]
+
+    def _computed(self, mean: Tensor, squares: Tensor | None) -> Tensor:
+        stacks = zip(self.matrices.each_gathered(mean), self._shapes, strict=True)
+        matrices = orthogonalised([stack.reshape(-1, *shape) for stack, shape in stacks])
+        tensors = self.matrices.tensors([M.view(*mean.shape[:2], -1) for M in matrices])
+        if squares is not None:
+            # Without the mean, a client would take whole steps along its stale control variate,
+            # in the rows of an embedding that it never sees.
+            root = (squares + self.others.spread(self.others.means(squares))).sqrt_().add_(1e-12)
+            tensors |= self.others.tensors(self.others.parts(self.others.gathered(mean) / root))
+        return in_order(tensors).mul_(self._scales)
 
 
 @dataclass(kw_only=True)
@@ -39,8 +82,11 @@ class LocalState(KroneckerClientState):
     decay_multipliers: Tensor
     squares: Tensor | None = None
     """Adam's mean of squares, for the tensors that are stepped entry by entry."""
-    metrics: list[dict[str, Tensor]] | None = None
-    """The server's metric, once it has sent one."""
+    metrics: dict[str, Tensor] | None = None
+    """The weights' metrics as the server has sent them, each part with an axis for the clients."""
+    metric: KroneckerMetric | None = None
+    """A view of `metrics`."""
+    directions: Directions | None = None
     fixed_statistics: Tensor
     batch_inputs: Tensor | None = None
     """The inputs of the virtual batch, if the statistics are its."""
@@ -64,39 +110,21 @@ class LocalState(KroneckerClientState):
         return gradient if self.point_units is None else self.point_units.gradient(gradient)
 
     def orthogonal_direction(self, G: Tensor, shapes: Sequence[Sequence[int]], k: int) -> Tensor:
-        """Return D for step k, from the mean gradient in `velocity`. It overwrites G.
-
-        It is orthogonalised for a matrix, and Adam's for the other tensors.
-        """
-        sizes = list(map(math.prod, shapes))
-        widths = [size * role.is_diagonal for size, role in zip(sizes, self.roles, strict=True)]
-        if self.squares is None:
-            self.squares = G.new_zeros(*G.shape[:2], sum(widths))
-        parts = self.velocity.split(sizes, 2), G.split(sizes, 2), self.squares.split(widths, 2)
-        for role, shape, mean, D, squares in zip(self.roles, shapes, *parts, strict=True):
-            if role.is_diagonal:
-                squares.lerp_(D.square(), max(_SQUARES_MEMORY, 1 / (k + 1)))
-                # Without the mean, a client would take whole steps along its stale control
-                # variate, in the rows of an embedding that it never sees.
-                root = (squares + squares.mean(2, keepdim=True)).sqrt_()
-                torch.div(mean * role.lr_multiplier, root.add_(1e-12), out=D)
-            else:
-                rows, columns = matrix_shape(shape)
-                size = role.lr_multiplier * _ORTHOGONAL_SIZE * math.sqrt(max(rows, columns))
-                direction = orthogonalised(mean.reshape(-1, rows, columns))
-                D.copy_(direction.mul_(size).reshape(D.shape))
-        return G
+        """Return D for step k, from its gradient G and the mean gradient in `velocity`."""
+        self.directions = self.directions or Directions(shapes, self.roles, G)
+        if self.directions.others.order:
+            latest = self.directions.others.gathered(G).square()
+            if self.squares is None:
+                self.squares = torch.zeros_like(latest)
+            self.squares.lerp_(latest, max(_SQUARES_MEMORY, 1 / (k + 1)))
+        return self.directions.of(self.velocity, self.squares)
 
     def langevin_kick(
         self, G: Tensor, Z: Tensor, pull: Tensor, h: PerChain, shapes: Sequence[Sequence[int]]
     ) -> Tensor:
         """Return P^½[Z] − h (P[G] + pull) in the server's metric. Z is the same for all clients."""
-        assert self.metrics is not None
-        sizes, kicks = list(map(math.prod, shapes)), []
-        # The metric has a row for each chain, so the clients go first.
-        parts = (whole.transpose(0, 1).split(sizes, 2) for whole in (G, Z, pull))
-        for shape, role, known, *own in zip(shapes, self.roles, self.metrics, *parts, strict=True):
-            metric = KroneckerMetric(shape, known, role.is_diagonal)
-            rotated = metric.clip_kick(metric.rotated(metric.tiles(own[0])))
-            kicks.append(sghmc_kick(metric, rotated, own[1], own[2], h))
-        return torch.cat(kicks, 2).transpose(0, 1)
+        if self.metric is None:
+            assert self.metrics is not None
+            parts = {name: part[:, 0] for name, part in self.metrics.items()}
+            self.metric = metric_of(shapes, self.roles, parts, G)
+        return self.metric.replayed_kick(G, Z, pull, h)

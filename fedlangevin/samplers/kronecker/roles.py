@@ -11,7 +11,7 @@ from fedlangevin.config.settings import Record
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.networks.tensor_kinds import TensorKind
-from fedlangevin.optim.kronecker_metric import matrix_shape
+from fedlangevin.optim.kronecker_factors import matrix_shape
 from fedlangevin.samplers.kronecker import weights
 from fedlangevin.samplers.runtime.plan import Plan
 

@@ -20,7 +20,8 @@ from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.optim import KroneckerLangevin
-from fedlangevin.optim.kronecker_metric import PerChain, numbers_held
+from fedlangevin.optim.kronecker_factors import numbers_held
+from fedlangevin.optim.kronecker_metric import PerChain
 from fedlangevin.potentials.base import Batch, Potential
 from fedlangevin.randomness import generator
 from fedlangevin.samplers.kronecker import rules, tuning
@@ -259,7 +260,7 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
         return self.length.iterations * self.round_share
 
     def server_numbers(self) -> int:
-        kept = 11 + tuning.POINTS_A_WINDOW * 2 * self.holds_out
+        kept = 14 + tuning.POINTS_A_WINDOW * 2 * self.holds_out
         return kept * self.plan.dimension + sum(map(numbers_held, self.shapes))
 
     def notes(self, state: SGHMCServerState) -> list[str]:

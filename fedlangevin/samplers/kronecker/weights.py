@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fedlangevin.optim.kronecker_metric import matrix_shape
+from fedlangevin.optim.kronecker_factors import matrix_shape
 
 
 def looks_trained(weight: Tensor) -> bool:
