@@ -26,8 +26,14 @@ _MOST_GRAPHS = 4
 """The most graphs that one `Replays` keeps at once, since each holds on to its activations."""
 _ROUNDING = 1e-4
 
+
+class _ThisThread(threading.local):
+    owners: list[object] | None = None
+    """During a capture, the objects whose tensors the graph uses."""
+
+
 _watchers: list[dict[str, str]] = []
-_this_thread = threading.local()
+_this_thread = _ThisThread()
 
 
 def capture_on_cuda(
@@ -65,6 +71,15 @@ def watching() -> Iterator[dict[str, str]]:
         _watchers[:] = [other for other in _watchers if other is not outcomes]
 
 
+def keep(owner: object) -> None:
+    """Keep this owner of tensors alive as long as the graph that is being captured, if any.
+
+    Work that uses buffers from a cache calls this, since a graph holds only their addresses.
+    """
+    if _this_thread.owners is not None:
+        _this_thread.owners.append(owner)
+
+
 def _note(name: str, outcome: str) -> None:
     for outcomes in _watchers:
         if outcomes.get(name, CAPTURED) == CAPTURED:  # A later success does not hide a failure.
@@ -76,13 +91,12 @@ class _Graph:
         self, work: Callable[..., Results], inputs: Sequence[Tensor], like: Tensor
     ) -> None:
         self._inputs = [t.detach().clone(memory_format=torch.contiguous_format) for t in inputs]
-        self._work = work  # The graph reads the memory of every tensor that this refers to.
-        _this_thread.is_capturing = True
+        self._owners = _this_thread.owners = list[object]([work])
         try:
             capture = CAPTURES[like.device.type]
             self._replay, self._results = capture(lambda: work(*self._inputs), like.device)
         finally:
-            _this_thread.is_capturing = False
+            _this_thread.owners = None
 
     def __call__(self, inputs: Sequence[Tensor]) -> Results:
         with torch.no_grad():
@@ -136,7 +150,7 @@ class Replays:
         """
         fixed = (*reads, *writes)
         like = (*inputs, *fixed)[0]
-        is_inside = getattr(_this_thread, "is_capturing", False)
+        is_inside = _this_thread.owners is not None
         if like.device.type not in CAPTURES or self._is_dropped or is_inside:
             return work(*inputs)
         key = key, *((tensor.shape, tensor.dtype) for tensor in inputs)

@@ -5,15 +5,18 @@ differentiate. Clients send the gradient at fixed statistics, and the server add
 flows through s. Without that part, or with statistics that lag, a deep network hardly trains.
 """
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from fedlangevin.data.trees import Tree
+from fedlangevin.graphs import Replays
+from fedlangevin.networks.batch_moments import Pass, noting
 from fedlangevin.networks.network import Network
+from fedlangevin.networks.tensors import Layout
 from fedlangevin.networks.validity import WithoutDropout
 
 
@@ -37,6 +40,18 @@ def suits_virtual_batch(network: Network) -> bool:
     )
 
 
+class _Rows:
+    """Points and their gradients, with lasting views of each tensor, so that no pass makes any."""
+
+    def __init__(self, layout: Layout, like: Tensor) -> None:
+        self.points, self.gradients = like.new_empty(like.shape), like.new_empty(like.shape)
+        self.leaves = [
+            {name: part.detach().requires_grad_() for name, part in layout.unflatten(row).items()}
+            for row in self.points[:, 0]
+        ]
+        self.parts = [list(layout.unflatten(row).values()) for row in self.gradients[:, 0]]
+
+
 class VirtualBatch:
     def __init__(self, network: Network, inputs: Tensor | None = None) -> None:
         self._layout, self._inputs = network.model.statistics, inputs
@@ -45,72 +60,157 @@ class VirtualBatch:
             network.engine.is_random,
         )
         self._model.move_to(network.device)
-        self._point: Tensor | None = None
+        self._can_replay = network.engine.can_replay
+        self._forward_replays = Replays("the virtual batch's statistics")
+        self._backward_replays = Replays("the virtual batch's gradient")
+        self._given: Tensor | None = None
+        self._passed: tuple[Tensor, list[Pass], Tensor] | None = None
+        self._rows: dict[int, _Rows] = {}
+        self._factors: dict[tuple[int, ...], tuple[Tensor, Tensor]] = {}
 
-    def statistics(self, x: Tensor) -> Tensor:
-        """Return s(x), `[chains, s]`, for x of `[chains, 1, d]`. Keep the pass for `through`."""
-        if x is not self._point:
-            self._point, self._leaves = x, [row.clone().requires_grad_() for row in x[:, 0]]
-            self._statistics = [self.measured(leaf, self._inputs) for leaf in self._leaves]
-        return torch.stack(self._statistics).detach()
+        norms, x = self._model.norms, network.model.initial[0]
+        self._widths = [self._layout.shapes[f"{name}.running_mean"][0] for name in norms]
+        self._like = x.new_empty(0).to(network.device)
+        self._epsilons = self._by_channel([norm.eps for norm in norms.values()], self._widths)
+
+    def statistics(self, x: Tensor, weights: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """Return s(x), `[chains, s]`, for x of `[chains, 1, d]`. Keep the pass for `through`.
+
+        `weights` gives the model's weights at x, if x is in other units.
+        """
+        if x is not self._given:
+            self._given, self._point = x, x if weights is None else weights(x)
+            (self._statistics,) = self._replayed(self._forward_replays, self._forward, self._point)
+        return self._statistics
 
     def through(self, gradient: Tensor) -> Tensor:
         """Return the part of the likelihood's gradient that flows through the statistics.
 
         `gradient` is the one at fixed statistics, at the point last given to `statistics`.
         """
-        parts = []
-        for leaf, statistics, row in zip(self._leaves, self._statistics, gradient, strict=True):
-            by_statistics = self._by_statistics(leaf.detach(), statistics.detach(), row[0])
-            with self._running(leaf):  # A checkpointed block runs again on the way back.
-                parts += torch.autograd.grad(
-                    statistics, leaf, by_statistics, materialize_grads=True
-                )
-        self._point = None
-        return torch.stack(parts)[:, None]
+        self._given = None
+        return self._replayed(self._backward_replays, self._backward, self._point, gradient)[0]
 
-    @contextmanager
-    def _running(self, x: Tensor) -> Iterator[dict[str, Tensor]]:
-        """Set the module to x, without dropout. Yield a dict that a pass fills with statistics."""
-        model, moments = self._model, dict[str, Tensor]()
-
-        def note(name: str, _: object, arguments: tuple[Tensor]) -> None:
-            values = arguments[0].to(x.dtype)
-            over = [0, *range(2, values.ndim)]
-            mean = values.mean(over, keepdim=True)
-            moments[f"{name}.running_mean"] = mean.flatten()
-            moments[f"{name}.running_var"] = (values - mean).square().mean(over)
-
-        with ExitStack() as stack, torch.enable_grad(), model.evaluating():
-            if self._is_random:
-                stack.enter_context(WithoutDropout())
-            for name, norm in model.norms.items():
-                stack.enter_context(norm.register_forward_pre_hook(partial(note, name)))
-            stack.enter_context(model.swapper.holding(model.tensors(x, x[:0])))
-            yield moments
-
+    @torch.no_grad()
     def measured(self, x: Tensor, inputs: Tensor | Tree | None) -> Tensor:
         """Return the statistics of these inputs at x, `[d]`, as training mode has them."""
-        assert inputs is not None
-        with self._running(x) as moments:
-            self._model.outputs({}, inputs.clone())
-            # A layer that no pass reaches gets any valid statistics.
-            return torch.cat(
-                [
-                    moments.get(name, 0 * x[: shape[0]] + 1)
-                    for name, shape in self._layout.shapes.items()
-                ]
-            )
+        return self._statistics_of([self._pass(self._model.parameters.unflatten(x), inputs)])[0]
 
-    def _by_statistics(self, x: Tensor, statistics: Tensor, gradient: Tensor) -> Tensor:
-        """Return the gradient in the statistics, from that in each layer's gain γ and bias β.
+    def _replayed(
+        self, replays: Replays, work: Callable[..., Sequence[Tensor]], *inputs: Tensor
+    ) -> Sequence[Tensor]:
+        return replays.run(None, work, *inputs) if self._can_replay else work(*inputs)
 
-        A layer gives γ (z − μ)/σ + β, so ∂/∂μ = −(γ/σ) ∂/∂β and ∂/∂σ² = −(γ/2σ²) ∂/∂γ.
+    def _forward(self, x: Tensor) -> list[Tensor]:
+        # While an old pass lives, autograd ties the leaves to its stream, which a capture forbids.
+        self._passed = None
+        if len(x) not in self._rows:
+            self._rows[len(x)] = _Rows(self._model.parameters, x)
+        self._rows[len(x)].points.copy_(x)
+        torch.clear_autocast_cache()  # A caller's autocast would keep the old weights' casts.
+        with torch.enable_grad():
+            passes = [self._pass(leaves, self._inputs) for leaves in self._rows[len(x)].leaves]
+        self._passed = x, passes, self._statistics_of(passes)
+        return [self._passed[2]]
+
+    def _backward(self, x: Tensor, gradient: Tensor) -> list[Tensor]:
+        # A replay keeps no pass, so the graph of the gradient has a forward pass of its own.
+        if self._passed is None or self._passed[0] is not x:
+            self._forward(x)
+        assert self._passed is not None
+        (_, passes, statistics), self._passed, rows = self._passed, None, self._rows[len(x)]
+        rows.gradients.zero_()
+        lines = self._lines(x, statistics, gradient, passes)
+        for one, leaves, parts, *line in zip(passes, rows.leaves, rows.parts, *lines, strict=True):
+            inputs, by_inputs = self._by_inputs(one, *line)
+            if not inputs:
+                continue
+            # A checkpointed block runs again on the way back.
+            with self._running(leaves), torch.enable_grad():
+                found = torch.autograd.grad(
+                    inputs, [*leaves.values()], by_inputs, allow_unused=True
+                )
+            used = [at for at, part in enumerate(found) if part is not None]
+            torch._foreach_copy_([parts[at] for at in used], [found[at] for at in used])
+        return [rows.gradients.clone()]
+
+    def _lines(
+        self, x: Tensor, statistics: Tensor, gradient: Tensor, passes: list[Pass]
+    ) -> tuple[Tensor, Tensor]:
+        """Return a and b, `[chains, channels]`, where a + b z is the gradient in a layer's input z.
+
+        A layer gives γ (z − μ)/σ + β, so ∂/∂μ = −(γ/σ) ∂/∂β and ∂/∂σ² = −(γ/2σ²) ∂/∂γ. Over n
+        numbers, ∂μ/∂z = 1/n and ∂σ²/∂z = 2 (z − μ)/n.
         """
-        values, slopes = map(self._model.parameters.unflatten, (x, gradient))
-        known, parts = self._layout.unflatten(statistics), []
-        for name, norm in self._model.norms.items():
-            gain, variance = values[f"{name}.weight"], known[f"{name}.running_var"] + norm.eps
-            parts.append(-gain * variance.rsqrt() * slopes[f"{name}.bias"])
-            parts.append(-gain / (2 * variance) * slopes[f"{name}.weight"])
-        return torch.cat(parts)
+        gains, biases, means, variances = self._places
+        inverse_spread = statistics.index_select(1, variances).add_(self._epsilons).rsqrt_()
+        shares = torch.stack([self._factors_of(one)[1] for one in passes])
+        x, gradient = x[:, 0], gradient[:, 0]
+        scale = x.index_select(1, gains).mul_(inverse_spread).mul_(shares)
+        slope = gradient.index_select(1, gains).mul_(scale).mul_(inverse_spread)
+        level = gradient.index_select(1, biases).mul_(scale)
+        return level.addcmul_(slope, statistics.index_select(1, means), value=-1), slope
+
+    @torch.no_grad()
+    def _by_inputs(
+        self, one: Pass, level: Tensor, slope: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the layers' inputs that depend on the weights, and the gradient in each."""
+        shaped = {
+            ndim: [t.view(-1, *[1] * (ndim - 2)).split(self._widths) for t in (level, slope)]
+            for ndim in {z.ndim for z in one.inputs.values()}
+        }
+        inputs, by_inputs = [], []
+        for at, name in enumerate(self._model.norms):
+            if name in one.inputs and (z := one.inputs[name]).requires_grad:
+                levels, slopes = shaped[z.ndim]
+                inputs.append(z)
+                by_inputs.append(torch.addcmul(levels[at], slopes[at], z))
+        return inputs, by_inputs
+
+    @cached_property
+    def _places(self) -> list[Tensor]:
+        """The indices of all channels' gains, biases, means and variances in the flat vectors."""
+        offsets = self._model.parameters.offsets | self._layout.offsets
+        layers = list(zip(self._model.norms, self._widths, strict=True))
+        return [
+            torch.cat(
+                [offsets[f"{name}.{role}"] + torch.arange(width) for name, width in layers]
+            ).to(self._like.device)
+            for role in ("weight", "bias", "running_mean", "running_var")
+        ]
+
+    def _by_channel(self, values: Sequence[float], widths: Sequence[int]) -> Tensor:
+        each = torch.tensor(values, dtype=self._like.dtype)
+        return each.repeat_interleave(torch.tensor(widths)).to(self._like.device)
+
+    def _factors_of(self, one: Pass) -> tuple[Tensor, Tensor]:
+        """Return the factors that make the variances biased, `[s]`, and −1/n for each channel."""
+        counts = tuple(map(one.count, self._model.norms))
+        if counts not in self._factors:
+            shares = [-1 / count if count else 0 for count in counts]
+            biasing = [factor for share in shares for factor in (1, 1 + share)]
+            self._factors[counts] = (
+                self._by_channel(biasing, [width for width in self._widths for _ in range(2)]),
+                self._by_channel(shares, self._widths),
+            )
+        return self._factors[counts]
+
+    def _statistics_of(self, passes: list[Pass]) -> Tensor:
+        rows = [torch.cat([*one.moments.values()]) * self._factors_of(one)[0] for one in passes]
+        return torch.stack(rows)
+
+    def _pass(self, parameters: dict[str, Tensor], inputs: Tensor | Tree | None) -> Pass:
+        assert inputs is not None
+        with self._running(parameters) as one:
+            self._model.outputs({}, inputs.clone())
+        return one
+
+    @contextmanager
+    def _running(self, parameters: dict[str, Tensor]) -> Iterator[Pass]:
+        """Give the module these parameters, without dropout. Yield what a pass then fills in."""
+        model, dropout = self._model, WithoutDropout() if self._is_random else nullcontext()
+        holding = model.swapper.holding(model.for_module(parameters))
+        notes = noting(model.norms, self._layout, self._like)
+        with model.evaluating(), dropout, holding, notes as one:
+            yield one

@@ -12,9 +12,14 @@ from fedlangevin.samplers.kronecker import virtual_inputs as inputs
 from tests.small_problems import network, random_clients, serving
 
 
-def normalised():
+class OwnForward(nn.BatchNorm2d):
+    def forward(self, x):
+        return super().forward(x)
+
+
+def normalised(norm=nn.BatchNorm2d):
     return nn.Sequential(
-        *(nn.Conv2d(2, 3, 3), nn.BatchNorm2d(3), nn.Tanh(), nn.Flatten()),
+        *(nn.Conv2d(2, 3, 3), norm(3, eps=0.1), nn.Tanh(), nn.Flatten()),
         *(nn.Linear(12, 4), nn.Softplus(), nn.BatchNorm1d(4), nn.Linear(4, 3)),
     )
 
@@ -34,11 +39,14 @@ def written_out(module, virtual, real):
     return values[len(virtual) :], torch.cat(statistics)
 
 
-def test_the_server_s_part_completes_the_clients_gradient():
-    module, clients = normalised().double(), random_clients((2, 4, 4))
+@pytest.mark.parametrize("norm", [nn.BatchNorm2d, OwnForward])
+def test_the_server_s_part_completes_the_clients_gradient(norm):
+    module = nn.Sequential(nn.BatchNorm2d(2), *normalised(norm)).double()
+    clients = random_clients((2, 4, 4))
     potential, rows = network(module, clients), torch.randn(7, 2, 4, 4).double()
     x = potential.network.model.initial[0] + 0.2 * torch.randn(2, 1, potential.dimension)
     virtual = VirtualBatch(potential.network, rows)
+    virtual.statistics(x + 1), virtual.through(x)  # An earlier round must leave nothing behind.
     statistics = virtual.statistics(x)
     sent = potential.given(potential.prior, statistics).full_gradient(x).sum(1, keepdim=True)
     sent -= potential.prior.gradient(x)

@@ -59,6 +59,10 @@ _CPU_CHUNK_BYTES = 96 * 2**20
 _LARGEST_PIECE = 256
 
 
+Gradient = Callable[[Tensor, Tensor, Batch, float], tuple[Tensor, Tensor]]
+"""A function like `Engine.gradient`."""
+
+
 class UnsupportedError(Exception):
     """The engine cannot run this model; the message says why."""
 
@@ -164,14 +168,19 @@ class Engine:
         self, x: Tensor, statistics: Tensor, batch: Batch, prior_precision: float
     ) -> Sequence[Tensor]:
         """Return what `gradient` does, by a CUDA graph if possible, since it runs at every step."""
+        gradient = self._gradient_for_steps(x, batch)
         if self._replays is None or x.device.type not in CAPTURES:
-            return self.gradient(x, statistics, batch, prior_precision)
+            return gradient(x, statistics, batch, prior_precision)
 
         def work(x: Tensor, statistics: Tensor, *examples: Any) -> Sequence[Tensor]:
-            return self.gradient(x, statistics, Batch(*examples), prior_precision)
+            return gradient(x, statistics, Batch(*examples), prior_precision)
 
         key = prior_precision, self.model.placements
         return self._replays.run(key, work, x, statistics, *batch[:3])
+
+    def _gradient_for_steps(self, x: Tensor, batch: Batch) -> Gradient:
+        """Return `gradient`, or a faster form of it for shapes that will recur."""
+        return self.gradient
 
     @contextmanager
     def unrounded(self) -> Iterator[None]:
@@ -219,9 +228,11 @@ class Engine:
     def _backward_pass(self, tensors: dict[str, Tensor]) -> AbstractContextManager[None]:
         return nullcontext()
 
+    def _rounding(self, device: torch.device) -> AbstractContextManager[Any]:
+        return torch.autocast(device.type, torch.bfloat16) if self._in_bfloat16 else nullcontext()
+
     def _run(self, tensors: dict[str, Tensor], inputs: Any) -> Tensor:
-        rounded, device = self._in_bfloat16, next(iter(tensors.values())).device
-        with torch.autocast(device.type, torch.bfloat16) if rounded else nullcontext():
+        with self._rounding(next(iter(tensors.values())).device):
             outputs = self.forward(tensors, inputs)
         if self.task.output_shape is None:
             return outputs.to(self.model.dtype)

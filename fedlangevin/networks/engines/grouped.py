@@ -6,22 +6,28 @@ are the groups of one convolution. Features are `[groups, examples, features]`, 
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fedlangevin.kernels import winograd
-from fedlangevin.networks.engines.base import Engine, EngineSpec, UnsupportedError
+from fedlangevin.graphs import keep
+from fedlangevin.networks.engines import packing
+from fedlangevin.networks.engines.base import Engine, EngineSpec, Gradient, UnsupportedError
+from fedlangevin.networks.engines.flat_weights import FlatWeights
 from fedlangevin.networks.engines.tracing import Add, Layer, trace
+from fedlangevin.potentials.base import Batch
 
-Lookup = Callable[[Tensor], Tensor]
-"""A function from one of the module's tensors to its value in every group, `[groups, ...]`."""
+Weights = FlatWeights | packing.PackedWeights
 Operation = Callable[..., Tensor]
 
 _POINTWISE = (nn.Tanh, nn.Sigmoid, nn.GELU, nn.SiLU, nn.LeakyReLU, nn.ELU, nn.Softplus, nn.Identity)
 _POOLS = (nn.MaxPool2d, nn.AvgPool2d, nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d)
 _DROPOUTS = (nn.Dropout, nn.Dropout2d)  # Only inactive dropout layers reach this engine.
+_MOST_PACKED = 4
+"""For how many numbers of groups packed weights are kept. Together they take a chunk at most."""
 
 
 class GroupedEngine(Engine):
@@ -33,7 +39,8 @@ class GroupedEngine(Engine):
         shapes = [layer.shape for layer in self._layers[1:]]
         if len(shapes[-1]) != 1 or any(len(shape) not in (1, 3) for shape in shapes):
             raise UnsupportedError("it handles only images and vectors of features")
-        self._operations = _operations(self._layers)
+        self._operations, self._folds = _operations(self._layers)
+        self._packed: dict[int, packing.PackedWeights] = {}
         self._last_use = {source: layer for layer in self._layers for source in layer.sources}
 
     def side_by_side(self) -> int:
@@ -41,27 +48,68 @@ class GroupedEngine(Engine):
         return torch.get_num_threads() if self.task.device.type == "cpu" else 1
 
     def forward(self, tensors: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        groups = len(inputs)
-        varying = {id(self.model.named_tensors[name]): tensor for name, tensor in tensors.items()}
+        return self._through_layers(FlatWeights(self.model, tensors, len(inputs)), inputs)
 
-        def lookup(held: Tensor) -> Tensor:
-            return varying[id(held)] if id(held) in varying else held.expand(groups, *held.shape)
+    def _gradient_for_steps(self, x: Tensor, batch: Batch) -> Gradient:
+        # The choice follows from the shapes alone, so that a resumed run rounds in the same way.
+        groups, examples = batch.weights.shape
+        is_small = _MOST_PACKED * packing.BUFFERS * x.nbytes <= self._chunk_bytes
+        if x.is_cpu or not is_small or groups > self.capacity(examples) or self._packing is None:
+            return self.gradient
+        if groups not in self._packed:
+            if len(self._packed) == _MOST_PACKED:
+                del self._packed[next(iter(self._packed))]
+            self._packed[groups] = packing.PackedWeights(self._packing, x)
+        return partial(self._packed_gradient, self._packed[groups])
 
+    @cached_property
+    def _packing(self) -> packing.Packing | None:
+        with suppress(UnsupportedError):
+            modules = [layer.module for layer in self._layers[1:]]
+            return packing.Packing(self.model, modules, self._folds)
+        return None
+
+    def _packed_gradient(
+        self,
+        weights: packing.PackedWeights,
+        x: Tensor,
+        statistics: Tensor,
+        batch: Batch,
+        prior_precision: float,
+    ) -> tuple[Tensor, Tensor]:
+        keep(weights)
+        weights.load(x, statistics)
+        with torch.enable_grad():
+            with self._rounding(x.device):
+                outputs = self._through_layers(weights, batch.inputs)
+            losses = self.weighted_nll(outputs.to(x.dtype), batch, {})
+        gradient = weights.gradient(losses)
+        if prior_precision:
+            gradient.add_(x, alpha=prior_precision)
+        return gradient, losses.detach()
+
+    def _through_layers(self, weights: Weights, inputs: Tensor) -> Tensor:
         if inputs.ndim == 5:
             inputs = inputs.permute(1, 3, 4, 0, 2).flatten(3).contiguous().permute(0, 3, 1, 2)
         else:
-            inputs = inputs.reshape(groups, inputs.shape[1], -1)
+            inputs = inputs.reshape(len(inputs), inputs.shape[1], -1)
         values = {self._layers[0]: inputs}
         for layer, operation in self._operations.items():
-            values[layer] = operation(lookup, *(values[source] for source in layer.sources))
+            values[layer] = operation(weights, *(values[source] for source in layer.sources))
             for source in set(layer.sources):
                 if self._last_use[source] is layer:
                     del values[source]
         return values[self._layers[-1]]
 
 
-def _operations(layers: list[Layer]) -> dict[Layer, Operation]:
-    """Return each layer's grouped form, fused with the next where it feeds only that one."""
+def _operations(
+    layers: list[Layer],
+) -> tuple[dict[Layer, Operation], dict[nn.Conv2d, nn.BatchNorm2d]]:
+    """Return each layer's grouped form, fused with the next where it feeds only that one.
+
+    Also return the frozen normalisation that is folded into each convolution that has one.
+    """
+    folds = {}
     uses = Counter(source for layer in layers for source in layer.sources)
     operations = {layer: _operation(layer) for layer in layers[1:]}
     for layer in layers[1:]:
@@ -71,6 +119,7 @@ def _operations(layers: list[Layer]) -> dict[Layer, Operation]:
         before, after = source.module, layer.module
         if type(before) is nn.Conv2d and type(after) is nn.BatchNorm2d and _is_frozen(after):
             operations[source], operations[layer] = _convolution(before, after), _unchanged
+            folds[before] = after
         elif type(before) is nn.ReLU and type(after) is nn.MaxPool2d:
             # Pool first: the two commute, and ReLU then has a quarter of the numbers.
             operations[source], operations[layer] = operations[layer], _relu
@@ -78,7 +127,7 @@ def _operations(layers: list[Layer]) -> dict[Layer, Operation]:
             operations[layer] = lambda _, x: x.relu_()
         elif type(after) is Add and type(before) in (nn.BatchNorm2d, nn.Conv2d):
             operations[layer] = lambda _, x, y: x.add_(y)
-    return operations
+    return operations, folds
 
 
 def _operation(layer: Layer) -> Operation:
@@ -95,7 +144,7 @@ def _operation(layer: Layer) -> Operation:
     if kind is nn.Flatten and len(layer.shape) == 1:
         return _flatten(layer.shape[0]) if on_images else _unchanged
     if type(module) is nn.Linear and not on_images:
-        return _linear(module)
+        return lambda weights, x: weights.linear(module, x)
     if type(module) is nn.Conv2d and module.padding_mode == "zeros":
         return _convolution(module)
     if type(module) is nn.BatchNorm2d and module.affine:
@@ -109,11 +158,11 @@ def _is_frozen(norm: nn.BatchNorm2d) -> bool:
     return norm.running_mean is not None
 
 
-def _unchanged(_: Lookup, x: Tensor) -> Tensor:
+def _unchanged(_: Weights, x: Tensor) -> Tensor:
     return x
 
 
-def _relu(_: Lookup, x: Tensor) -> Tensor:
+def _relu(_: Weights, x: Tensor) -> Tensor:
     return x.relu()
 
 
@@ -121,67 +170,23 @@ def _flatten(features: int) -> Operation:
     return lambda _, x: x.reshape(len(x), -1, features).transpose(0, 1)
 
 
-def _linear(linear: nn.Linear) -> Operation:
-    def apply(lookup: Lookup, x: Tensor) -> Tensor:
-        if not x.is_cpu and 1 in (x.shape[1], *linear.weight.shape):
-            # The pass or its gradient would be a `bmm` of inner size 1, which CUDA must compile.
-            y = (x[:, :, None] * lookup(linear.weight)[:, None]).sum(3)
-            return y if linear.bias is None else y + lookup(linear.bias)[:, None]
-        # W·xᵀ rather than x·Wᵀ leaves W's gradient in the flat tensor's own order.
-        if linear.bias is None:
-            return torch.bmm(lookup(linear.weight), x.mT).mT
-        return torch.baddbmm(lookup(linear.bias)[..., None], lookup(linear.weight), x.mT).mT
-
-    return apply
-
-
 def _convolution(conv: nn.Conv2d, norm: nn.BatchNorm2d | None = None) -> Operation:
-    """Return a convolution's grouped form.
-
-    A frozen `norm` is folded into the weights, which are far fewer than the activations.
-    """
-
-    def apply(lookup: Lookup, x: Tensor) -> Tensor:
-        weight = lookup(conv.weight)
-        bias = None if conv.bias is None else lookup(conv.bias)
-        if norm is not None:
-            scale, shift = _frozen_affine(lookup, norm)
-            weight = weight * scale[..., None, None, None]
-            bias = shift if bias is None else torch.addcmul(shift, bias, scale)
-        if x.is_cpu and not torch.is_autocast_enabled("cpu") and winograd.supports(conv):
-            return winograd.Convolution.apply(x, weight, bias)
-        return F.conv2d(
-            x,
-            weight.flatten(0, 1).contiguous(memory_format=torch.channels_last),
-            None if bias is None else bias.flatten(),
-            conv.stride,
-            conv.padding,
-            conv.dilation,
-            conv.groups * len(weight),
-        )
-
-    return apply
-
-
-def _frozen_affine(lookup: Lookup, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
-    assert norm.running_mean is not None and norm.running_var is not None
-    scale = lookup(norm.weight) * (lookup(norm.running_var) + norm.eps).rsqrt()
-    return scale, torch.addcmul(lookup(norm.bias), lookup(norm.running_mean), scale, value=-1)
+    return lambda weights, x: weights.convolution(conv, norm, x)
 
 
 def _batch_norm(norm: nn.BatchNorm2d) -> Operation:
-    def apply(lookup: Lookup, x: Tensor) -> Tensor:
-        owned = (norm.running_mean, norm.running_var, norm.weight, norm.bias)
-        mean, variance, weight, bias = (t if t is None else lookup(t).flatten() for t in owned)
+    def apply(weights: Weights, x: Tensor) -> Tensor:
+        roles = "running_mean", "running_var", "weight", "bias"
+        mean, variance, weight, bias = (weights.flat(norm, role) for role in roles)
         return F.batch_norm(x, mean, variance, weight, bias, not _is_frozen(norm), eps=norm.eps)
 
     return apply
 
 
 def _group_norm(norm: nn.GroupNorm) -> Operation:
-    def apply(lookup: Lookup, x: Tensor) -> Tensor:
-        weight, bias = lookup(norm.weight), lookup(norm.bias)
-        sets = norm.num_groups * len(weight)
-        return F.group_norm(x, sets, weight.flatten(), bias.flatten(), norm.eps)
+    def apply(weights: Weights, x: Tensor) -> Tensor:
+        sets = norm.num_groups * x.shape[1] // len(norm.weight)
+        weight, bias = weights.flat(norm, "weight"), weights.flat(norm, "bias")
+        return F.group_norm(x, sets, weight, bias, norm.eps)
 
     return apply

@@ -54,7 +54,7 @@ class KroneckerServerState(Centre):
             return self.statistics
         if self.virtual_batch is None:  # A checkpoint holds only its inputs.
             self.virtual_batch = VirtualBatch(clients.site.network, self.virtual_inputs)
-        return self.virtual_batch.statistics(self.weights(self.announced))
+        return self.virtual_batch.statistics(self.announced, self.weights)
 
     def notes(self) -> list[str]:
         """Say how the data's units and batch normalisation were treated."""
