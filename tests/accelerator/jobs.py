@@ -13,10 +13,12 @@ from fedlangevin import api, graphs
 from fedlangevin.cli import launch
 from fedlangevin.data.images import PixelScale
 from fedlangevin.models import lenet5, resnet20
+from fedlangevin.networks.virtual_batch import VirtualBatch
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.runs.reading import stored_model
 from fedlangevin.theory.stationary import fald_moments
 from tests.accelerator.device import DEVICE, running
+from tests.potentials import test_engines
 from tests.samplers.test_every_sampler import SAMPLERS, every_sampler, images_on
 from tests.small_problems import (
     assert_moments,
@@ -253,6 +255,59 @@ def test_replays_and_the_batched_pair_of_gradients_give_the_cpu_s_chain(accelera
     host, device = (draws(sampler, images_on(d), 2, 30).cpu() for d in ("cpu", DEVICE))
     torch.testing.assert_close(device, host, atol=1e-5, rtol=0)
     assert "CUDA graph" not in caplog.text
+
+
+def every_kind_of_weight():
+    """It has folded convolutions with and without a bias, and normalisation that is not folded."""
+    module = nn.Sequential(
+        *(nn.Conv2d(2, 4, 3, padding=1), nn.BatchNorm2d(4, eps=0.3), nn.Tanh(), nn.BatchNorm2d(4)),
+        *(nn.Conv2d(4, 6, (1, 2), groups=2, bias=False), nn.BatchNorm2d(6), nn.GroupNorm(2, 6)),
+        *(nn.Flatten(), nn.Linear(36, 5, bias=False), nn.Linear(5, 1), nn.Linear(1, 3)),
+    )
+    module(torch.randn(9, 2, 3, 3) + 1)
+    return module
+
+
+@pytest.mark.parametrize(
+    "build, shape, is_packed",
+    [
+        (every_kind_of_weight, (2, 3, 3), True),
+        (test_engines.OddResidual, (2, 7, 9), True),
+        (lambda: nn.Sequential(*[nn.Linear(3, 3), nn.Tanh()] * 2), (3,), False),
+        (test_engines.frozen_body, (5,), False),
+    ],
+)
+def test_packed_weights_give_the_loop_s_gradient(build, shape, is_packed, accelerator):
+    module, data = build().double(), random_clients(shape)
+    host, device = network(module, data, engine="loop"), network(module, data, device=DEVICE)
+    for chains, clients in (2, 3), (2, 1), (1, 3):
+        x, statistics = host.network.model.initial
+        x = x + 0.3 * torch.randn(chains, clients, len(x))
+        statistics = statistics + torch.rand(chains, len(statistics))
+        expected, found = (
+            one.given(one.prior, statistics.to(one.device)).estimate(
+                x.to(one.device), one.batches(0, chains, 4)(0)
+            )
+            for one in (host, device)
+        )
+        torch.testing.assert_close([part.cpu() for part in found], list(expected))
+    assert bool(device.engine._packed) == is_packed
+
+
+def test_the_virtual_batch_s_graphs_give_the_cpu_s_results(accelerator):
+    module, data = every_kind_of_weight().double(), random_clients((2, 3, 3))
+    rows = torch.randn(7, 2, 3, 3).double()
+    host, device = (
+        VirtualBatch(network(module, data, device=d).network, rows.to(d))
+        for d in (torch.device("cpu"), DEVICE)
+    )
+    with graphs.watching() as outcomes:
+        for _ in range(13):
+            x, gradient = torch.randn(2, 2, 1, sum(p.numel() for p in module.parameters())).double()
+            found = device.statistics(x.to(DEVICE)), device.through(gradient.to(DEVICE))
+            expected = host.statistics(x), host.through(gradient)
+            torch.testing.assert_close([part.cpu() for part in found], list(expected))
+    assert list(outcomes.values()) == ["captured"] * 2
 
 
 @pytest.mark.parametrize("fault", ["stale", "fails"])
