@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from fedlangevin.networks.engines import folding
 from tests.small_problems import network, random_clients
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -105,6 +106,15 @@ def test_attention_gives_the_loop_s_results_without_a_warning(name, p):
     found, wanted = (results(*problem(module, engine=engine)) for engine in ("vmap", "loop"))
     for one, other in zip(found, wanted, strict=True):
         assert (one - other).norm() <= 1e-5 * other.norm()
+
+
+@pytest.mark.parametrize("name", ["plain", "shared mask, blind query", "each example's mask"])
+def test_a_batch_that_is_too_large_for_one_kernel_is_divided(name, monkeypatch):
+    monkeypatch.setattr(folding, "_LARGEST_BATCH", 5)
+    module = MODELS[name](0.0)
+    problems = [problem(module, engine=engine) for engine in ("vmap", "loop")]
+    found, wanted = (potential.gradient(x, batch) for potential, x, batch in problems)
+    assert (found - wanted).norm() <= 1e-5 * wanted.norm()
 
 
 @pytest.mark.parametrize("name", ["causal, scaled", "padded layer"])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.config.settings import Settings, one_of, setting
+from fedlangevin.devices import onto
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.networks.engines.base import Engine, EngineSpec, UnsupportedError
 from fedlangevin.networks.engines.closed_form import ClosedFormEngine
@@ -52,13 +53,14 @@ def choose_engine(
 ) -> Engine:
     """Return the engine that is asked for; for `auto`, the fastest that can run the model.
 
-    The choice follows from the model and the device, never from a timing.
+    An engine must agree on the CPU, and then on the device, whose kernels are others. The choice
+    never follows from a timing.
     """
     (inputs, targets), name, precision = probe, computing.engine, computing.precision
     outputs, is_random, example_bytes = model.try_on(inputs)
     shape = outputs.shape[1:] if isinstance(inputs, Tensor) else None
     task = EngineSpec(model, likelihood, inputs, shape, example_bytes, is_random, precision, device)
-    reason = ""
+    reason, has_failed_there = "", False
     for kind in _FASTEST_FIRST:
         if name not in ("auto", kind.name):
             continue
@@ -69,11 +71,34 @@ def choose_engine(
                 raise
             reason = f"The {kind.name} engine cannot run this model: {first_line(error)}"
             continue
-        if name == "auto" and kind in (VmapEngine, LoopEngine):
-            log.info("%s. Using the slower %s engine.", reason, kind.name)
         model.move_to(device)
+        if fault := _fault_on_device(engine, targets):
+            reason = f"The {kind.name} engine runs this model on the CPU, but not on {device}"
+            reason, has_failed_there = f"{reason}: {fault}", True
+            if name == "auto":
+                log.warning("%s. Trying a slower engine.", reason)
+            model.move_to(torch.device("cpu"))
+            continue
+        if name == "auto" and kind in (VmapEngine, LoopEngine) and not has_failed_there:
+            log.info("%s. Using the slower %s engine.", reason, kind.name)
         return engine
     raise InputError(f"{reason}. Use model.engine=auto.")
+
+
+def _fault_on_device(engine: Engine, targets: Tensor | None) -> str | None:
+    """Return why the engine fails on its accelerator, or None. The model must be there."""
+    device = engine.task.device
+    if device.type == "cpu" or isinstance(engine, LoopEngine):
+        return None
+    try:
+        _compare(engine, targets, device)
+        if engine.task.precision != "full":  # Attention has other kernels for bfloat16.
+            _results(engine, *_two_groups(engine, targets, device))
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # A kernel that is missing or wrong fails in any way.
+        return first_line(error)
+    return None
 
 
 def _checked(kind: type[Engine], task: EngineSpec, targets: Tensor | None) -> Engine:
@@ -86,9 +111,7 @@ def _checked(kind: type[Engine], task: EngineSpec, targets: Tensor | None) -> En
     if task.is_random and (kind is not VmapEngine or task.device.type != "cpu"):
         raise UnsupportedError("the model draws random numbers, as dropout does")
     engine = kind(task)
-    loop = LoopEngine(task)
-    with engine.unrounded(), loop.unrounded():
-        _compare(engine, loop, targets)
+    _compare(engine, targets, torch.device("cpu"))
     return engine
 
 
@@ -112,27 +135,42 @@ def _differentiable(engine: LoopEngine, targets: Tensor | None) -> LoopEngine:
     return engine
 
 
-def _compare(engine: Engine, loop: LoopEngine, targets: Tensor | None) -> None:
+def _compare(engine: Engine, targets: Tensor | None, device: torch.device) -> None:
     """Refuse an engine whose outputs or gradients differ from the loop's on two unlike groups.
 
     In-place operations and subclasses can escape a trace.
     """
-    x, statistics = (tensor.repeat(2, 1) for tensor in engine.model.initial)
-    x += 0.01 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
-    inputs = torch.stack([engine.task.example_inputs, engine.task.example_inputs.roll(1, 0)])
-    outputs = engine.outputs(x, statistics, inputs)  # First, so that a refusal draws nothing.
-    expected = [loop.outputs(x[[g]], statistics[[g]], inputs[[g]]) for g in range(2)]
-    pairs = [(outputs, torch.cat(expected))]
-    if targets is not None:
-        for seeds in (None, np.arange(2)) if engine.is_random else (None,):
-            weights = x.new_ones(inputs.shape[:2])
-            batch = Batch(inputs, torch.stack([targets, targets]), weights, seeds)
-            pairs.append(
-                (engine.gradient(x, statistics, batch)[0], loop.gradient(x, statistics, batch)[0])
-            )
+    loop, groups = LoopEngine(engine.task), _two_groups(engine, targets, device)
+    with engine.unrounded(), loop.unrounded():
+        pairs = zip(_results(engine, *groups), _results(loop, *groups), strict=True)
     # Rounding can move a ReLU across its kink, so the tolerance is loose, except where it must
     # tell one dropout mask from another.
     tolerance = 1e-4 if engine.is_random else 0.02
     for found, wanted in pairs:
         if found.shape != wanted.shape or not (found - wanted).norm() <= tolerance * wanted.norm():
             raise UnsupportedError("its results differ from the module's own")
+
+
+def _two_groups(
+    engine: Engine, targets: Tensor | None, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """Return the points, statistics, inputs and targets of two unlike groups."""
+    x, statistics = (tensor.repeat(2, 1) for tensor in engine.model.initial)
+    x += 0.01 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+    inputs = torch.stack([engine.task.example_inputs, engine.task.example_inputs.roll(1, 0)])
+    targets = None if targets is None else onto(torch.stack([targets, targets]), device)
+    return x.to(device), statistics.to(device), onto(inputs, device), targets
+
+
+def _results(
+    engine: Engine, x: Tensor, statistics: Tensor, inputs: Tensor, targets: Tensor | None
+) -> list[Tensor]:
+    """Return the groups' outputs and, given targets, their gradients without and with dropout."""
+    parts = [slice(0, 1), slice(1, 2)] if isinstance(engine, LoopEngine) else [slice(None)]
+    # The outputs come first, so that a refusal draws nothing.
+    results = [torch.cat([engine.outputs(x[g], statistics[g], inputs[g]) for g in parts])]
+    if targets is not None:
+        for seeds in (None, np.arange(2)) if engine.is_random else (None,):
+            batch = Batch(inputs, targets, x.new_ones(inputs.shape[:2]), seeds)
+            results.append(engine.gradient(x, statistics, batch)[0])
+    return results

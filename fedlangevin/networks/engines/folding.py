@@ -15,6 +15,9 @@ from torch.overrides import TorchFunctionMode
 
 from fedlangevin.networks.engines.dropout import GroupDropout
 
+_LARGEST_BATCH = 2**16 - 1
+"""CUDA's fused attention gives each example a block along an axis that has no more than this."""
+
 
 class Folding(TorchFunctionMode):
     """A context that folds dimensions into the batch of attention and of linear layers.
@@ -89,7 +92,7 @@ class _FusedAttention(torch.autograd.Function):
     """Attention with a rule for `vmap`.
 
     The rule sees plain tensors, so torch chooses its kernel and records its backward pass as it
-    does for any batch.
+    does for any batch. torch's own rule for CUDA can leave out the logsumexp that this pass needs.
     """
 
     @staticmethod
@@ -123,6 +126,19 @@ class _FusedAttention(torch.autograd.Function):
         if len(tensors) == 4:
             is_shared = tensors[3].shape[:-3].numel() == 1
             mask = tensors[3].flatten(0, -4) if is_shared else fold(tensors[3])
-        outputs = F.scaled_dot_product_attention(query, key, value, mask, **options)
-        outputs = outputs.unflatten(0, batch)
+        outputs = _in_batches(query, key, value, mask, options).unflatten(0, batch)
         return outputs.squeeze(1) if rank < 4 else outputs, 0
+
+
+def _in_batches(
+    query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, options: dict[str, Any]
+) -> Tensor:
+    """Return torch's attention, in as few calls as its kernels allow."""
+    if len(query) <= _LARGEST_BATCH:
+        return F.scaled_dot_product_attention(query, key, value, mask, **options)
+    parts = []
+    for first in range(0, len(query), _LARGEST_BATCH):
+        rows = slice(first, first + _LARGEST_BATCH)
+        own = mask if mask is None or len(mask) == 1 else mask[rows]
+        parts.append(_in_batches(query[rows], key[rows], value[rows], own, options))
+    return torch.cat(parts)
