@@ -22,6 +22,7 @@ from fedlangevin.runs.storage.files import Checkpoint
 from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.runs.targets import Problem
 from fedlangevin.runs.warm_starts.methods import Context
+from fedlangevin.runs.warm_starts.together import train_together
 from fedlangevin.samplers.adaptation.laplace import laplace
 
 
@@ -61,6 +62,7 @@ def make(spec: RunSpec, problem: Problem, folder: RunFolder, stop: RunCallbacks)
     if hasattr(warm_start, "epochs"):  # Otherwise round 0 is the sampler's own start.
         scores = problem.evaluator.test_scores(problem.initial(0)[None], problem.plan.statistics)
         curve.append(point_of_curves(transport.traffic.cost, 0, scores))
+    train_together(warm_start, context)
     starts = [
         warm_start.start(chain, context._replace(draws_curve=chain == 0))
         for chain in range(problem.plan.chains)

@@ -78,20 +78,30 @@ class SGD(FederatedSampler[ServerState], MiniBatched):
     def client_update(self, state: SGDState, potential: Potential, steps: range) -> None:
         training = self.training(state, potential)
         for k in steps:
-            optimizer, offset = self._optimizer_at(state, k, None), getattr(state, "offset", None)
-            if (velocity := optimizer.state[state.x].get("momentum_buffer")) is None:
-                self._first_step(state, training, k, offset)
-                continue
-            rate = optimizer.param_groups[0]["lr"]
-            move = sgd_move(state.x, velocity, rate, self.momentum, offset, state.longest)
-            state.loss = training.descend(move, state.batches(k))
+            if (move := self._move_at(state, k)) is None:
+                gradient, state.loss = training.estimate(state.x, state.batches(k))
+                self._first_step(state, k, gradient)
+            else:
+                state.loss = training.descend(move, state.batches(k))
 
-    def _first_step(
-        self, state: SGDState, training: Potential, k: int, offset: Tensor | None
-    ) -> None:
+    def step_along(self, state: SGDState, k: int, gradient: Tensor) -> None:
+        """Take iteration k's step, with a gradient that is already computed."""
+        if (move := self._move_at(state, k)) is None:
+            self._first_step(state, k, gradient)
+        else:
+            move.take(gradient)
+
+    def _move_at(self, state: SGDState, k: int) -> Move | None:
+        """Return iteration k's move, or None while there is no velocity."""
+        optimizer, offset = self._optimizer_at(state, k, None), getattr(state, "offset", None)
+        if (velocity := optimizer.state[state.x].get("momentum_buffer")) is None:
+            return None
+        rate = optimizer.param_groups[0]["lr"]
+        return sgd_move(state.x, velocity, rate, self.momentum, offset, state.longest)
+
+    def _first_step(self, state: SGDState, k: int, gradient: Tensor) -> None:
         """Take a step while there is no velocity: the first, or every one without momentum."""
-        gradient, state.loss = training.estimate(state.x, state.batches(k))
-        if offset is not None:
+        if (offset := getattr(state, "offset", None)) is not None:
             gradient += offset
         if self.clip is not None:
             norms = gradient.norm(dim=2, keepdim=True)

@@ -58,7 +58,7 @@ def _curve_key(problem: Problem) -> str:
     return f"{derive(problem.facts['fingerprints'], problem.plan.chains):016x}"
 
 
-def _length_of(steps: int) -> Length:
+def length_of(steps: int) -> Length:
     return Length(steps, steps - 1, steps, steps, checkpoint_every=max(100, steps // 20))
 
 
@@ -93,7 +93,7 @@ class TrainedWarmStart(WarmStart):
         searching = Cost(plan.chains * (self.learning_rate == "auto")) + plan.vectors(2.01)
         for _ in range(_MOST_CUTS):
             optimiser = fitted.optimiser(problem)
-            optimiser.bind(dataclasses.replace(plan, length=_length_of(fitted.steps(plan))))
+            optimiser.bind(dataclasses.replace(plan, length=length_of(fitted.steps(plan))))
             if self.pools_data or allowance.covers(cost := searching + optimiser.cost()):
                 return fitted, Cost() if self.pools_data else cost
             fitted = fitted.cheaper()
@@ -102,13 +102,17 @@ class TrainedWarmStart(WarmStart):
             "use warm_start=none."
         )
 
-    def start(self, chain: int, context: Context) -> Start:
+    def origin(self, chain: int, context: Context) -> tuple[Tensor, int, Path]:
+        """Return a chain's untrained weights, its seed, and the file of its checkpoints."""
         problem = context.problem
         initial = problem.initial(chain)[None, None]
         seed = derive(problem.plan.seed, "warm start", chain)
         folder = Path(self.cache).expanduser() if self.cache else context.scratch
         recipe = dataclasses.replace(self, epochs=float(self.epochs), cache=None)
-        path = folder / f"{key(recipe, problem, initial, seed):016x}.safetensors"
+        return initial, seed, folder / f"{key(recipe, problem, initial, seed):016x}.safetensors"
+
+    def start(self, chain: int, context: Context) -> Start:
+        problem, (initial, seed, path) = context.problem, self.origin(chain, context)
         with turn_to_train(path, context.stop):
             for step_backoff in _BACK_OFFS:
                 try:
@@ -130,6 +134,25 @@ class TrainedWarmStart(WarmStart):
         curve = numbers.get("curves", {}).get(_curve_key(problem), ())
         return Start(x[0, 0], tensors["statistics"][0], traffic, curve)
 
+    def begin(
+        self, problem: Problem, initial: Tensor, seed: int, saved: Saved | None, factor: float = 1
+    ) -> tuple[Chain, Traffic]:
+        """Return one chain ready to train, and what the search for its rate has cost.
+
+        It goes on from `saved` if there is one, and otherwise has `factor` times the peak rate.
+        """
+        transport, length = problem.transport, length_of(self.steps(problem.plan))
+        plan = dataclasses.replace(problem.plan, seed=seed, chains=1, length=length)
+        chain, search = Chain(self.optimiser(problem), transport, plan), Traffic()
+        if saved is not None:
+            with transport.charging(Traffic()):
+                chain.restore(initial, *saved)
+            return chain, Traffic(**saved[1].get("search", {}))
+        with transport.charging(search):
+            chain.start(initial, factor * self.peak_step(chain, initial))
+        chain.prepare()
+        return chain, search
+
     def _train(
         self,
         initial: Tensor,
@@ -140,22 +163,11 @@ class TrainedWarmStart(WarmStart):
     ) -> Saved:
         """Train one chain, continuing from its checkpoint if any, and return its last state."""
         plan, transport = context.problem.plan, context.problem.transport
-        optimiser, steps = self.optimiser(context.problem), self.steps(plan)
-        saved = checkpoint.load()
+        chains, steps, saved = plan.chains, self.steps(plan), checkpoint.load()
         if saved is not None and saved[1]["iteration"] == steps:
             log.info("The warm start was already trained.")
             return saved
-        chains, plan = plan.chains, dataclasses.replace(plan, seed=seed, chains=1)
-        plan = dataclasses.replace(plan, length=_length_of(steps))
-        chain, search = Chain(optimiser, transport, plan), Traffic()
-        if saved is not None:
-            with transport.charging(Traffic()):
-                chain.restore(initial, *saved)
-            search = Traffic(**saved[1].get("search", {}))
-        else:
-            with transport.charging(search):
-                chain.start(initial, step_backoff * self.peak_step(chain, initial))
-            chain.prepare()
+        chain, search = self.begin(context.problem, initial, seed, saved, step_backoff)
 
         def state() -> Saved:
             tensors, numbers = chain.save()
