@@ -32,6 +32,7 @@ def _export(arguments: argparse.Namespace, file: Path) -> None:
     import torch
 
     from fedlangevin.data.trees import TreeEncoding, mapped
+    from fedlangevin.networks.serving import untie_from_device
     from fedlangevin.opening import reader_of
     from fedlangevin.runs.reading.run import Run
     from fedlangevin.runs.storage import files
@@ -49,9 +50,9 @@ def _export(arguments: argparse.Namespace, file: Path) -> None:
     batch, content = torch.export.Dim("batch"), io.BytesIO()
     try:
         shapes = mapped(lambda _: {0: batch}, example)
-        torch.export.save(
-            torch.export.export(module, (example,), dynamic_shapes=(shapes,)), content
-        )
+        program = torch.export.export(module, (example,), dynamic_shapes=(shapes,))
+        is_free = untie_from_device(program)
+        torch.export.save(program, content)
     except Exception as error:  # Tracing fails in any way that the model's code can.
         raise InputError(
             f"torch.export cannot follow this model ({first_line(error)}). Serve run.to_module() "
@@ -60,6 +61,11 @@ def _export(arguments: argparse.Namespace, file: Path) -> None:
     files.write_atomically(file, content.getvalue())
     form = mapped(lambda t: f"{t.dtype} {['batch', *t.shape[1:]]}".replace("'", ""), example)
     print(f"Wrote {file}, with {draws} draws. It takes {form}.")
+    if not is_free:
+        print(
+            "It makes tensors of its own, which .to() does not move. For a GPU, first call "
+            "torch.export.passes.move_to_device_pass(program, 'cuda')."
+        )
     if encoding.pixels is not None:
         print("Give the images unscaled, as the data held them.")
     for name in getattr(encoding, "columns", ()):

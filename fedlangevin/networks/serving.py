@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from fedlangevin.data.encoding import Encoding
 from fedlangevin.data.names import INPUTS, Names
@@ -87,3 +87,24 @@ class Ensemble(nn.Module):
         if encoding.pixels is not None:
             inputs = (inputs.to(self._floats) - self.pixel_mean) / self.pixel_std
         return Tree.whole(inputs.to(self._floats) if self._casts else inputs, 0)
+
+
+def untie_from_device(program: torch.export.ExportedProgram) -> bool:
+    """Remove from a program the needless steps that name the device on which it was traced.
+
+    Return whether none is left, and no constant, so that its module's `to` moves all of it.
+    """
+    is_free = not any(isinstance(c, Tensor) and c.ndim for c in program.constants.values())
+    for part in program.graph_module.modules():
+        if isinstance(part, fx.GraphModule):
+            for node in list(part.graph.nodes):
+                if not any(
+                    isinstance(a, torch.device) for a in (*node.args, *node.kwargs.values())
+                ):
+                    continue
+                if node.users:
+                    is_free = False
+                else:  # Mostly an assertion, which the export puts before every change of type.
+                    part.graph.erase_node(node)
+            part.recompile()
+    return is_free
