@@ -6,7 +6,7 @@ import logging
 import os
 import platform
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,9 @@ def choose_device(name: str, turn: int = 0) -> torch.device:
             f"device={name} needs GPU {index}, but torch sees {gpus} CUDA device(s). "
             "Use device=cpu, or check the driver and CUDA_VISIBLE_DEVICES."
         )
+    # Deterministic algorithms need this, whoever turns them on. torch reads it only once, at the
+    # first matrix product.
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     return torch.device("cuda", index)
 
 
@@ -98,6 +101,18 @@ def onto(data: Any, device: torch.device) -> Any:
     """
     is_wide = isinstance(data, torch.Tensor) and data.dtype == torch.float64
     return (data.float() if is_wide and not has_float64(device) else data).to(device)
+
+
+def received(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Copy a message's tensor to a device. Float64 stays on the host if the device lacks it."""
+    stays = tensor.dtype == torch.float64 and not has_float64(device)
+    return tensor.to("cpu" if stays else device, copy=True)
+
+
+def uploaded(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """Return these numbers on a device, without waiting for its work as `new_tensor` would."""
+    # MPS would read the host's memory later, when it may have been freed.
+    return torch.tensor(values, dtype=dtype).to(device, non_blocking=device.type != "mps")
 
 
 def product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
@@ -169,9 +184,9 @@ def repeatable(device: torch.device) -> Iterator[None]:
     Otherwise racing sums, and cuDNN's choice of algorithm by timing, would differ between runs.
     """
     with ExitStack() as stack:
-        if device.type != "cpu" and not torch.are_deterministic_algorithms_enabled():
-            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+        if device.type != "cpu":
             stack.enter_context(_changed(torch.backends.cudnn, "benchmark", False))
+        if device.type != "cpu" and not torch.are_deterministic_algorithms_enabled():
             stack.enter_context(
                 _changed(torch.utils.deterministic, "fill_uninitialized_memory", False)
             )

@@ -22,6 +22,8 @@ _STEP_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _INT32_TO_OPEN_UNIT = (1 - 2.0**-24) * 2.0**-31
 # For so few numbers a step, a call's overhead dominates, so a block of steps is drawn at once.
 _FEW_NUMBERS, _BLOCK = 1024, 64
+_MOST_FOR_ALL = 2**26
+"""An accelerator draws up to so many numbers for all owners, to keep only its own owners' part."""
 _CPU = torch.device("cpu")
 _GLOBAL_GENERATOR = threading.RLock()
 
@@ -55,7 +57,8 @@ class Stream:
     """The random numbers for one purpose. Of `owners` clients, this process draws for `local`.
 
     Each kind of accelerator has its own generator, and so its own numbers. Those that are drawn
-    `on_host` are the same on every device.
+    `on_host` are the same on every device. On an accelerator, a very large draw for only some of
+    the owners has other numbers than their part of a draw for all.
     """
 
     def __init__(
@@ -133,14 +136,19 @@ class Stream:
             count = math.prod(shape)
             halves = self.words(step, (count + 1) // 2).view(np.int32)[:, :count]
             return torch.from_numpy(halves).unflatten(1, shape).to(device)
-        # An accelerator draws for all owners in one launch, and keeps its own.
         source = torch.Generator(device if device.type in ("cuda", "mps") else _CPU)
-        source.manual_seed(derive(self._seed, step))
-        size = (self._owners, *shape)
-        everyone = torch.randint(
-            -(2**31), 2**31 - 1, size, generator=source, dtype=torch.int32, device=device
-        )
-        return everyone[self._local.start : self._local.stop]
+
+        def draw(owners: int, *key: int) -> Tensor:
+            source.manual_seed(derive(self._seed, step, *key))
+            size = (owners, *shape)
+            return torch.randint(
+                -(2**31), 2**31 - 1, size, generator=source, dtype=torch.int32, device=device
+            )
+
+        # An accelerator's generator cannot skip to an owner, so one launch must draw for all.
+        if len(self._local) == self._owners or self._owners * math.prod(shape) <= _MOST_FOR_ALL:
+            return draw(self._owners)[self._local.start : self._local.stop]
+        return torch.cat([draw(1, owner) for owner in self._local])
 
 
 def secret_words(key: bytes, nonce: int, count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import filelock
 import numpy as np
@@ -13,8 +14,10 @@ import pytest
 import torch
 
 from fedlangevin import InputError, devices, load_run
+from fedlangevin.federation.torchrun import check_own_gpu
 from fedlangevin.kernels import compiler
 from fedlangevin.models import mlp
+from fedlangevin.runs.feasibility import require_memory
 from tests.small_problems import network, random_clients
 
 ROOT = Path(__file__).parents[1]
@@ -28,16 +31,61 @@ def _nothing_said_yet():
 
 
 @pytest.mark.parametrize(
-    "part", ["kinds_of_job or own_tensors", "not (kinds_of_job or own_tensors)"]
+    "file, part",
+    [
+        ("jobs", "kinds_of_job or own_tensors"),
+        ("jobs", "not (kinds_of_job or own_tensors)"),
+        ("faults", ""),
+    ],
 )
 @pytest.mark.slow
-def test_whole_jobs_on_a_simulated_accelerator(part):
+def test_whole_jobs_on_a_simulated_accelerator(file, part):
     if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("this torch cannot have a device that is written in Python")
-    line = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/accelerator/jobs.py"]
+    line = [sys.executable, "-m", "pytest", "-q", "--tb=short", f"tests/accelerator/{file}.py"]
     line += ["-k", part, "--basetemp", Path("scratch").absolute()]
     done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-6000:]
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(devices, "_fault_of", lambda _: None)
+    with mock.patch.dict(os.environ):
+        yield
+
+
+def test_cublas_gets_its_workspace_as_soon_as_a_gpu_is_chosen(two_gpus):
+    os.environ.pop("CUBLAS_WORKSPACE_CONFIG", None)
+    devices.choose_device("cpu")
+    assert "CUBLAS_WORKSPACE_CONFIG" not in os.environ
+    devices.choose_device("cuda")
+    assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"
+    os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":16:8"
+    devices.choose_device("cuda")
+    assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":16:8"
+
+
+def test_the_ranks_of_a_machine_never_share_a_gpu(two_gpus, command):
+    os.environ |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "RANK": "0", "LOCAL_RANK": "0"}
+    assert "2 ranks on one GPU" in command("device=cuda:1", status=2)
+    os.environ["LOCAL_RANK"] = "1"
+    assert devices.choose_device("cuda").index == 1
+    check_own_gpu(devices.choose_device("cuda"))
+    os.environ |= {"LOCAL_WORLD_SIZE": "1", "LOCAL_RANK": "0"}
+    check_own_gpu(devices.choose_device("cuda:1"))
+
+
+def test_what_an_earlier_job_left_in_torch_s_cache_counts_as_free(monkeypatch):
+    card = {"free": 10**9, "cached": 7 * 10**9}
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (card["free"], 9 * 10**9))
+    monkeypatch.setattr(
+        torch.cuda, "empty_cache", lambda: card.update(free=sum(card.values()), cached=0)
+    )
+    with pytest.raises(InputError, match=r"8\.00 GB is free"):
+        require_memory(9 * 10**9, torch.device("cuda"), "The chains", "Lower chains.")
 
 
 def test_a_card_that_torch_cannot_see_is_named(monkeypatch, caplog):
@@ -92,6 +140,9 @@ def test_an_accelerator_s_run_is_deterministic_and_leaves_torch_as_it_was(monkey
     with devices.repeatable(torch.device("cuda")):
         assert torch.are_deterministic_algorithms_enabled() and not torch.backends.cudnn.benchmark
     assert not torch.are_deterministic_algorithms_enabled() and torch.backends.cudnn.benchmark
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    with devices.repeatable(torch.device("cuda")):
+        assert not torch.backends.cudnn.benchmark
 
 
 @pytest.mark.parametrize("is_native", [True, False])

@@ -18,7 +18,7 @@ from fedlangevin.config.sampler_choice import KRONECKER
 from fedlangevin.data.dataset import RankInfo
 from fedlangevin.devices import choose_device, keep_freed_memory
 from fedlangevin.errors import InputError, ResumableError
-from fedlangevin.federation.torchrun import connected
+from fedlangevin.federation.torchrun import check_own_gpu, connected
 from fedlangevin.models import specification
 from fedlangevin.runs import resuming
 from fedlangevin.runs.evaluation import diagnostics
@@ -62,6 +62,7 @@ def launch(
                 log.info("%s is finished.%s", folder.path, advice)
                 return folder.metrics() if share.is_server else {}
             device = choose_device(config["device"], turn)
+            check_own_gpu(device)
         if _foreign(config):
             find_modules_here()
         choices = Choices(config)

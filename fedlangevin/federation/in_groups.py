@@ -55,6 +55,11 @@ class InGroups(Transport):
 
         return [mapped(kept, reply) for reply in self._turns(task, arguments)]
 
+    def _gather(self, task: Task, arguments: tuple[Any, ...]) -> Tensor:
+        replies = super()._gather(task, arguments)
+        # Large replies have waited on the disk, and the server computes with them on its device.
+        return replies.to(self.site.potential.device) if self._is_large(replies) else replies
+
     def pooled(self) -> Transport:
         self._flush()
         return Pooled(self.site.potential.pooled([site.potential.data() for site in self._sites]))

@@ -11,6 +11,7 @@ from torch import Tensor
 from fedlangevin import records
 from fedlangevin.config.settings import Record
 from fedlangevin.data.trees import mapped
+from fedlangevin.devices import received
 
 
 @dataclass
@@ -108,5 +109,5 @@ def encode(message: Any) -> bytes:
 
 def decode(content: bytes, device: torch.device) -> Any:
     tensors, plain = records.unpack(content)
-    message = records.join(plain, {name: t.to(device, copy=True) for name, t in tensors.items()})
+    message = records.join(plain, {name: received(t, device) for name, t in tensors.items()})
     return mapped(lambda m: m.message(device) if isinstance(m, Packed) else m, message)

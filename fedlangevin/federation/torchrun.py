@@ -14,6 +14,7 @@ from torch import Tensor
 
 from fedlangevin import records
 from fedlangevin.data.dataset import RankInfo
+from fedlangevin.devices import received
 from fedlangevin.errors import FedLangevinError, InputError, LostPeerError, first_line
 from fedlangevin.federation.in_process import InProcess, Pooled
 from fedlangevin.federation.messages import values_of
@@ -102,7 +103,7 @@ class Torchrun(Transport):
     def _decode(self, content: bytes) -> Any:
         tensors, plain = records.unpack(content)
         device = self.site.device
-        return records.join(plain, {k: t.to(device, copy=True) for k, t in tensors.items()})
+        return records.join(plain, {k: received(t, device) for k, t in tensors.items()})
 
     def _from_server(self, message: bytes) -> bytes:
         """Broadcast rank 0's bytes, and return them on every rank."""
@@ -159,12 +160,23 @@ def _error(message: str, exit_code: int) -> FedLangevinError:
     return error
 
 
+def check_own_gpu(device: torch.device) -> None:
+    """Refuse `device=cuda:N` where torchrun has started several ranks on this machine."""
+    ranks, own = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("LOCAL_RANK", 0))
+    if device.type == "cuda" and ranks > 1 and device.index != own:
+        raise InputError(
+            f"device={device} would put this machine's {ranks} ranks on one GPU. Use device=cuda, "
+            "which gives each its own, and choose the GPUs with CUDA_VISIBLE_DEVICES."
+        )
+
+
 @contextmanager
 def connected(device: torch.device, timeout: float) -> Iterator[Transport]:
     """Yield the job's transport: among the processes that torchrun started, or within this one."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         yield InProcess()
         return
+    check_own_gpu(device)
     if device.type == "cuda":
         torch.cuda.set_device(device)
     backend = "nccl" if device.type == "cuda" else "gloo"

@@ -1,5 +1,6 @@
 """Refusing, before any work, a run that could not end well or could not keep its ε."""
 
+import gc
 import itertools
 import logging
 import math
@@ -108,8 +109,12 @@ def clients_at_once(sampler: Sampler, potential: Potential, can_take_turns: bool
 
 
 def _free_memory(device: torch.device) -> int:
-    on_gpu = device.type == "cuda"
-    return torch.cuda.mem_get_info(device)[0] if on_gpu else psutil.virtual_memory().available
+    if device.type != "cuda":
+        return psutil.virtual_memory().available
+    # The driver counts as used what an earlier job has left in cycles, and in torch's cache.
+    gc.collect()
+    torch.cuda.empty_cache()
+    return torch.cuda.mem_get_info(device)[0]
 
 
 def require_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:

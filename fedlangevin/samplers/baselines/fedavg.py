@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from fedlangevin.devices import uploaded
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks import validation
@@ -76,7 +77,7 @@ class FedAvg(FederatedSampler[AveragingState], BaselineSettings):
                     gradient = gradient if offset is None else gradient.add_(offset)
                     state.adamw_step(models, gradient, rate, self.decay_of("adamw"), k)
             if models.start == 0 and loss is not None:
-                state.loss = loss * loss.new_tensor(potential.local_sizes)
+                state.loss = loss * uploaded(potential.local_sizes, loss.dtype, loss.device)
 
     def correction(self, state: TrainingState, models: slice) -> Tensor | None:
         """Return what each client adds to its gradient."""
@@ -93,7 +94,8 @@ class FedAvg(FederatedSampler[AveragingState], BaselineSettings):
     ) -> Tensor:
         statistics = state.batch_statistics(potential, self.batch(state, potential, 1, k))
         moves = self.moves(state, potential, k, recipes, present)
-        shares = state.x.new_tensor(potential.local_sizes)[:, None] / sum(self.plan.sizes)
+        sizes = uploaded(potential.local_sizes, potential.dtype, potential.device)
+        shares = sizes[:, None] / sum(self.plan.sizes)
         return only_from(present, torch.cat([*moves, statistics], 2).mul_(shares), potential.local)
 
     def moves(

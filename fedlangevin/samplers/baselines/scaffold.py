@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.config.settings import AUTO, BELOW_ONE, setting
+from fedlangevin.devices import uploaded
 from fedlangevin.federation.tasks import task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.potentials.base import Potential
@@ -52,8 +53,8 @@ class Scaffold(FedAvg):
     ) -> list[Tensor]:
         assert state.control is not None and state.mean_control is not None
         x, y, c = state.received, state.x, state.mean_control
-        distances = y.new_tensor([one.rate * self._distance(k) for one in recipes])[:, None, None]
-        change = only_from(present, (x - y) / distances - c, potential.local)
+        distances = uploaded([one.rate * self._distance(k) for one in recipes], y.dtype, y.device)
+        change = only_from(present, (x - y) / distances[:, None, None] - c, potential.local)
         state.control += change
         return [y - x, change]
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from fedlangevin.config.settings import COUNT, setting
+from fedlangevin.devices import uploaded
 from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.optim.langevin import NoisyOptimizer
@@ -58,8 +59,8 @@ def only_from(present: list[int] | None, replies: Tensor, block: range) -> Tenso
     """Return the block's replies, with zeros for the clients that are not `present`."""
     if present is None:
         return replies
-    is_present = torch.tensor([client in present for client in block])
-    return replies.where(is_present.to(replies.device)[:, None], 0)
+    is_present = uploaded([client in present for client in block], torch.bool, replies.device)
+    return replies.where(is_present[:, None], 0)
 
 
 Server = TypeVar("Server")
