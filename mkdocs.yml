@@ -9,6 +9,7 @@ nav:
   - Guides: [own-data.md, clients.md, regression.md, samplers.md, budgets.md, sweeps.md, tensorboard.md, gpu.md, deployment.md, privacy.md, scaling-out.md, upgrading.md, contributing.md]
   - Explanation: [ideas.md, results.md, performance.md, comparison.md, architecture.md]
   - Reference: [python.md, settings.md, inputs.md, formulas.md, algorithms.md, metrics.md, run-folder.md, messages.md]
+not_in_nav: /results/*.md
 validation:
   anchors: warn
   omitted_files: warn

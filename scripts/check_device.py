@@ -1,128 +1,137 @@
-"""Check the samplers on a device against exact answers and the CPU, time them, and report."""
+"""Check the samplers on a device against exact answers and the CPU, time them, and report.
+
+The exit status is 0 only if every check ran and passed, and no CUDA graph was dropped.
+"""
 
 import argparse
+import logging
 import platform
 import sys
-import tempfile
-from collections.abc import Iterator
+import time
+import traceback
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+import checkout
+import dependencies
 import torch
-from benchmarks import iterations
-from torch import nn
 
-import fedlangevin as fl
+from fedlangevin import graphs
 from fedlangevin.cli import messages
-from fedlangevin.devices import choose_device, keep_freed_memory
+from fedlangevin.devices import choose_device, keep_freed_memory, repeatable
 from fedlangevin.errors import first_line
-from fedlangevin.models import lenet5, resnet20
 
-Finding = tuple[str, float, float]
-"""What was measured, its value, and the most that passes."""
+OK, FAILED, DROPPED, SKIPPED = "ok", "FAILED", "DROPPED", "SKIPPED"
 
-
-def exact_answers(device: torch.device, name: str) -> Iterator[Finding]:
-    """The posterior of a mean, from observations of unit noise on unequal clients."""
-    y = torch.randn(40, generator=torch.Generator().manual_seed(0)) / 2
-    y += torch.tensor([-3.0, 0.0, 2.0]).repeat_interleave(torch.tensor([2, 12, 26]))
-    clients, precision = [(torch.ones(len(own), 1), own) for own in y.split([2, 12, 26])], 50
-    model, mean = nn.Linear(1, 1, bias=False), float(y.sum()) / precision
-    nn.init.constant_(model.weight, mean)
-    shared: dict[str, Any] = {"p_c": 1, "whiten": False, "step_size": 0.02 / precision}
-    with_momentum: dict[str, Any] = shared | {"step_size": 0.002 / precision}
-    for sampler in (
-        fl.FALD(tau=0, **shared),
-        fl.VRFALDStar(**shared),
-        fl.FedSGHMC(**with_momentum),
-    ):
-        run = fl.sample(
-            model,
-            clients,
-            sampler,
-            likelihood=fl.Gaussian(1.0),
-            prior_variance=0.1,
-            warm_start=None,
-            chains=200,
-            iterations=1200,
-            burn_in=200,
-            thinning=50,
-            device=name,
-        )
-        centred = run.samples()[..., 0].double() - mean
-        for what, terms in (("mean", centred), ("variance", centred.square() - 1 / precision)):
-            by_chain = terms.mean(1)
-            error = abs(by_chain.mean()) / (by_chain.std() / len(by_chain) ** 0.5)
-            yield (
-                f"{type(sampler).__name__}: error of the {what}, in standard errors",
-                float(error),
-                4,
-            )
+Finding = tuple[str, bool | None]
+"""What was found, and whether it passes. A time neither passes nor fails."""
+Check = Callable[[], Iterable[Finding]]
 
 
-def engines(device: torch.device, name: str) -> Iterator[Finding]:
-    """At the last of several batches, by which a CUDA graph has taken over."""
-    for build, colour in ((lenet5, False), (resnet20, True)):
-        module, examples = build(), iterations.images(40, colour)
-        host = iterations.Workload(module, examples, torch.device("cpu")).potential(2, "loop")
-        x = host.network.model.initial[0][None, None]
-        wanted = host.gradient(x, host.batches(0, 1, 4)(12))
-        for engine in ("grouped", "vmap", "loop"):
-            potential = iterations.Workload(module, examples, device).potential(2, engine)
-            batches = potential.batches(0, 1, 4)
-            found = [potential.gradient(x.to(device), batches(k)) for k in range(13)][-1].cpu()
-            error = float((found - wanted).norm() / wanted.norm())
-            yield f"{build.__name__}, {engine}: gradient's distance from the CPU's", error, 0.02
+class Row(NamedTuple):
+    verdict: str
+    check: str
+    finding: str
 
 
-def resuming(device: torch.device, name: str) -> Iterator[Finding]:
-    examples = iterations.images(200)
-    clients = list(zip((examples.inputs / 255).chunk(4), examples.targets.chunk(4), strict=True))
-    for sampler in (fl.VRFALDStar(p_c=0.5, q_c=0.1), fl.FedSGHMC()):
-        options: dict[str, Any] = {"burn_in": 40, "thinning": 10, "device": name, "resume": True}
-        options["warm_start"] = fl.FederatedWarmStart(epochs=3)
-        with tempfile.TemporaryDirectory() as scratch:
-            whole, _, resumed = (
-                fl.sample(
-                    lenet5, clients, sampler, iterations=n, folder=Path(scratch, run), **options
-                ).samples()
-                for run, n in (("whole", 100), ("parts", 70), ("parts", 100))
-            )
-        yield (
-            f"{type(sampler).__name__}: a resumed run's distance from a whole one",
-            float((whole - resumed).abs().max()),
-            0,
-        )
-
-
-def report(name: str, turns: int) -> bool:
-    device, has_passed = choose_device(name), True
-    card = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    lines = [f"{device} ({card}), torch {torch.__version__}, Python {platform.python_version()}"]
-    for check in (exact_answers, engines, resuming):
+def rows_of(name: str, check: Check) -> Iterator[Row]:
+    """Run one check, and add what became of its graphs. Whatever it raises, the others go on."""
+    rows = []
+    with graphs.watching() as outcomes:
         try:
-            for what, value, most in check(device, name):
-                lines.append(
-                    f"{'ok' if value <= most else 'FAILED':7}{what}: {value:.2g} (at most {most:g})"
-                )
-                has_passed &= value <= most
-        except Exception as error:  # The other checks still say something.
-            lines.append(f"FAILED {check.__name__}: {type(error).__name__}, {first_line(error)}")
-            has_passed = False
+            for finding, passes in check():
+                rows.append(Row({True: OK, False: FAILED, None: ""}[passes], name, finding))
+        except ModuleNotFoundError as error:
+            rows.append(Row(SKIPPED, name, f"It needs the module {error.name}."))
+        except Exception as error:
+            traceback.print_exc()  # This is a fault of ours, and whoever mends it needs the place.
+            rows.append(Row(FAILED, name, f"{type(error).__name__}: {first_line(error)}"))
+    rows += [
+        Row(OK if outcome == graphs.CAPTURED else DROPPED, name, f"Graph of {work}: {outcome}")
+        for work, outcome in outcomes.items()
+    ]
+    has_dropped = any(row.verdict == DROPPED for row in rows)
+    for row in rows:
+        yield row._replace(verdict="") if has_dropped and row.verdict == OK else row
+
+
+def heading(device: torch.device) -> list[str]:
+    card = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    lines = [
+        f"Device {device} ({card}), torch {torch.__version__}, Python {platform.python_version()}, "
+        f"{torch.get_num_threads()} thread(s), commit {checkout.commit()}."
+    ]
+    if missing := " ".join(dependencies.missing()):
+        lines.append(f"Some packages are missing: `python -m pip install {missing}` adds them.")
+    if device.type in graphs.CAPTURES:
+        lines.append("Each check lists its graphs. Work that it does not list ran without one.")
+    else:
+        lines.append("This device has no CUDA graphs, so none was tried.")
+    return lines
+
+
+def page(lines: list[str], rows: list[Row], ending: str) -> str:
+    cells = [("Verdict", "Check", "Finding"), ("---",) * 3, *rows]
+    escapes = str.maketrans({"|": r"\|", "*": r"\*", "<": "&lt;"})
+    table = "\n".join(f"| {' | '.join(c.translate(escapes) for c in row)} |" for row in cells)
+    return "\n\n".join(["# A report of `scripts/check-device`", *lines, f"**{ending}**", table])
+
+
+def report(lines: list[str], checks: Mapping[str, Check], output: Path) -> bool:
+    """Run the checks, and return whether all passed. The file is kept up to date meanwhile."""
+    rows: list[Row] = []
+    began = time.perf_counter()
     print(*lines, sep="\n", flush=True)
-    if turns:
-        print("Speed; the targets are a CPU's.")
-        for part in (iterations.lenet, iterations.resnet):
-            print(*part(device, turns), sep="\n", flush=True)
-    return has_passed
+    output.parent.mkdir(parents=True, exist_ok=True)
+    for name, check in checks.items():
+        output.write_text(page(lines, rows, f"Unfinished, at: {name}.") + "\n", encoding="utf-8")
+        for row in rows_of(name, check):
+            print(f"{row.verdict:8}{row.check}. {row.finding}", flush=True)
+            rows.append(row)
+    faults = Counter(row.verdict for row in rows if row.verdict in (FAILED, DROPPED, SKIPPED))
+    counts = ", ".join(f"{count} {verdict.lower()}" for verdict, count in faults.items())
+    ending = f"Not passed: {counts}." if faults else "Every check passed."
+    ending += f" It took {time.perf_counter() - began:.0f} seconds."
+    output.write_text(page(lines, rows, ending) + "\n", encoding="utf-8")
+    print(f"{ending} The report is in {output}.")
+    return not faults
+
+
+def checks_on(device: torch.device) -> Mapping[str, Check]:
+    try:
+        import device_checks
+    except ModuleNotFoundError as error:
+        absent = error
+
+        def skipped() -> Iterable[Finding]:
+            raise absent
+
+        return {"Every check": skipped}
+    return device_checks.on(device)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/check-device", description=__doc__)
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--only", default="", help="run the checks whose names hold this text")
+    parser.add_argument("--output", type=Path, default=Path("outputs/device.md"), help="the report")
+    arguments = parser.parse_args()
+    keep_freed_memory()
+    logging.getLogger("fedlangevin").setLevel(logging.ERROR)  # Jobs this short do not converge.
+    with messages.without_traceback():
+        device = choose_device(arguments.device)
+        every, lines = checks_on(device), heading(device)
+        checks = {name: check for name, check in every.items() if arguments.only in name}
+        if not checks:
+            parser.error(f"--only matches none of these: {'; '.join(every)}")
+        if len(checks) < len(every):
+            lines.append(f"Only {len(checks)} of the {len(every)} checks were asked for.")
+        # As in a run. It must begin before cuBLAS does, which reads its setting only once.
+        with repeatable(device):
+            sys.exit(not report(lines, checks, arguments.output))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser("scripts/check-device", description=__doc__)
-    parser.add_argument("--device", default="auto")
-    parser.add_argument("--turns", type=int, default=3, help="of the benchmark; 0 leaves it out")
-    arguments = parser.parse_args()
-    keep_freed_memory()
-    torch.manual_seed(0)
-    with messages.without_traceback():
-        sys.exit(not report(arguments.device, arguments.turns))
+    main()

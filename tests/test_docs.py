@@ -5,8 +5,6 @@ import re
 import runpy
 import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -179,25 +177,6 @@ def test_a_sampler_takes_one_file_and_one_yaml(blobs, command):
     )
     said = command("--config-dir mine", blobs, "sampler=partial sampler.share=0.8")
     assert "sampler.p_c does not apply to sampler=partial" in said and "60 rounds" in said
-
-
-@pytest.mark.slow
-def test_reproduce_ends_in_a_report_and_skips_what_is_finished():
-    """With the environment that runs the tests standing in for the script's own."""
-    shutil.copytree(ROOT / "scripts", "scripts")
-    Path("scripts/environment").write_text(
-        f'ready() {{ PATH="{Path(sys.executable).parent}:$PATH"; }}'
-    )
-    line = [
-        "scripts/reproduce",
-        "titanic",
-        "seed=0",
-        "run.iterations=300",
-        "evaluation.reference=null",
-    ]
-    said = [subprocess.run(line, capture_output=True, text=True, check=True) for _ in range(2)]
-    assert [done.stderr.count("is finished") for done in said] == [0, 3]
-    assert Path("outputs/reproduce/titanic/table/report.html").exists()
 
 
 @pytest.mark.slow

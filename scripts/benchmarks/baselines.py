@@ -49,18 +49,21 @@ class PlainFALD:
                     torch._foreach_copy_(list(copies), [torch.stack(copies).mean(0)] * b)
 
 
-def adamw(module: nn.Module, x: Tensor, y: Tensor, batch: int) -> Callable[[], None]:
-    """A step of one member of a pooled ensemble, with its data scaled and in memory."""
-    module = copy.deepcopy(module).to(x.device)
-    optimizer = torch.optim.AdamW(module.parameters(), 3e-3, weight_decay=0.1, fused=True)
-
-    def step() -> None:
-        rows = torch.randint(len(y), (batch,), device=y.device)
+def pooled_network(
+    module: nn.Module, x: Tensor, y: Tensor, passes: float, rate: float, decay: float
+) -> nn.Module:
+    """Train one member of an ensemble, by the recipe of `fedlangevin.runs.ensemble`."""
+    module, batch = module.to(x.device), 128
+    optimizer = torch.optim.AdamW(module.parameters(), rate, weight_decay=decay, fused=True)
+    orders = [torch.randperm(len(y), device=y.device) for _ in range(math.ceil(passes))]
+    batches = torch.cat(orders)[: round(passes * len(y))].split(batch)
+    for step, rows in enumerate(batches):
+        share = np.interp((step + 0.5) / len(batches), [0, 0.05, 1], [0, 1, 0])
+        optimizer.param_groups[0]["lr"] = rate * float(share)
         optimizer.zero_grad()
         F.cross_entropy(module(x[rows]), y[rows]).backward()
         optimizer.step()
-
-    return step
+    return module.eval()
 
 
 def numpy_fald(means: np.ndarray, precisions: np.ndarray, h: float) -> Callable[[], None]:

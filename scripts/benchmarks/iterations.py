@@ -1,83 +1,29 @@
 """The speed of single iterations, in this process."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
 
 from benchmarks import baselines, peak
-from benchmarks.peer import pfl_fald
+from benchmarks.peer import pfl_fald, pfl_fedavg
 from benchmarks.timing import Result, interleave, ratio
+from benchmarks.workload import STEP, Workload, images
 from fedlangevin.config.settings import Length
-from fedlangevin.data.dataset import Clients, Examples
 from fedlangevin.data.gaussian_clients import gaussian_clients
-from fedlangevin.data.images import PixelScale
-from fedlangevin.data.published import digits
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.models import lenet5, resnet20
-from fedlangevin.networks.batches import TensorSource
-from fedlangevin.networks.engines.choice import EngineConfig
-from fedlangevin.networks.likelihoods import Categorical
-from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.potentials.base import FlatPrior, Potential
+from fedlangevin.potentials.base import Potential
 from fedlangevin.potentials.gaussian import GaussianPotential
-from fedlangevin.samplers import FALD, SGLD, FedSGHMC, KroneckerSGHMC, Sampler, VRFALDStar
-from fedlangevin.samplers.kronecker import rules as kronecker_rules
+from fedlangevin.samplers import FALD, SGLD, FedAvg, FedSGHMC, Sampler, VRFALDStar
 from fedlangevin.samplers.runtime.chain import Chain
 from fedlangevin.samplers.runtime.plan import Plan
 
-_PIXELS = PixelScale((0.3,), (0.32,))
-_STEP = 1e-9
 
-
-def images(count: int, colour: bool = False) -> Examples:
-    """Real digits, repeated: the benchmark needs no download."""
-    train = digits().train
-    inputs = F.pad(train.inputs, (2,) * 4).repeat(1, 3, 1, 1) if colour else train.inputs
-    rows = torch.arange(count) % len(train)
-    return Examples(inputs[rows], train.targets[rows])
-
-
-@dataclass
-class Workload:
-    module: nn.Module
-    examples: Examples
-    device: torch.device
-
-    def potential(
-        self, clients: int = 20, engine: str = "auto", precision: str = "full"
-    ) -> NetworkPotential:
-        inputs, targets = self.examples.inputs, self.examples.targets
-        network = Network(
-            self.module,
-            Categorical(),
-            inputs,
-            targets,
-            pixels=_PIXELS,
-            computing=EngineConfig(engine, precision),
-            device=self.device,
-        )
-        data = Clients(self.examples, (len(targets) // clients,) * clients, range(clients))
-        prior = FlatPrior(baselines.PRIOR_PRECISION)
-        return NetworkPotential(network, TensorSource(data, network), prior)
-
-    def scaled(self) -> tuple[Tensor, Tensor]:
-        placed = self.examples.to(self.device)
-        return _PIXELS.apply(placed.inputs, torch.float32), placed.targets
-
-    def plain(self, batch: int, tau: int = 1) -> baselines.PlainFALD:
-        x, y = self.scaled()
-        clients = list(zip(x.chunk(20), y.chunk(20), strict=True))
-        return baselines.PlainFALD(self.module, clients, batch, _STEP, tau)
-
-
-def stepping(
-    sampler: Sampler, potential: Potential, chains: int = 1, burn_in: int = 0, skipped: int = 0
-) -> Callable[[], object]:
-    """One iteration a call after the `skipped` ones, and so one order each: a run sends fewer."""
+def started(
+    sampler: Sampler, potential: Potential, chains: int, length: Length, step: float
+) -> Chain:
+    """A chain at the model's first weights, with no folder, curves or checkpoints."""
     x = torch.zeros(potential.dimension, dtype=potential.dtype)
     if isinstance(potential, NetworkPotential):
         x = potential.network.model.initial[0]
@@ -86,7 +32,7 @@ def stepping(
     plan = Plan(
         seed=0,
         chains=chains,
-        length=Length(10**9, burn_in).filled_in(),
+        length=length.filled_in(),
         sizes=potential.sizes,
         prior=potential.prior,
         statistics=potential.statistics,
@@ -94,8 +40,17 @@ def stepping(
         shapes=potential.shapes,
     )
     chain = Chain(sampler, transport, plan)
-    chain.start(x.to(potential.device).repeat(chains, 1, 1), 1.0 if sampler.tunes_itself else _STEP)
+    chain.start(x.to(potential.device).repeat(chains, 1, 1), step)
     chain.prepare()
+    return chain
+
+
+def stepping(
+    sampler: Sampler, potential: Potential, chains: int = 1, burn_in: int = 0, skipped: int = 0
+) -> Callable[[], object]:
+    """One iteration a call after the `skipped` ones, and so one order each: a run sends fewer."""
+    step = 1.0 if sampler.tunes_itself else STEP
+    chain = started(sampler, potential, chains, Length(10**9, burn_in), step)
     while chain.iteration < skipped:
         chain.advance(skipped)
     return lambda: chain.advance(chain.iteration + 1)
@@ -115,7 +70,7 @@ def lenet(device: torch.device, turns: int) -> Iterator[Result]:
             "plain 0": load.plain(8, tau=0),
             "fald 0": stepping(FALD(tau=0), potential),
             "vr": stepping(VRFALDStar(q_c=1e-12), potential),
-            "momentum": stepping(FedSGHMC(step_size=_STEP, p_c=baselines.P_C), potential),
+            "momentum": stepping(FedSGHMC(step_size=STEP, p_c=baselines.P_C), potential),
             "tuned": stepping(FedSGHMC(p_c=baselines.P_C), potential, burn_in=300, skipped=300),
             "full": lambda: tenth.full_gradient(x),
             "predict": lambda: tenth.network.outputs(x[0, 0], tenth.statistics[0], inputs),
@@ -153,29 +108,9 @@ def lenet(device: torch.device, turns: int) -> Iterator[Result]:
     yield from peak.shares("LeNet5", t, gradients, load.module, load.scaled()[0][:160])
 
 
-def ensemble(device: torch.device, turns: int) -> Iterator[Result]:
-    """The default run's rounds, beside the steps of six pooled networks of 20 passes each."""
-    load = Workload(lenet5(), images(60_000), device)
-    potential, batch = load.potential(), 160
-    chains = kronecker_rules.chains(potential.sizes, potential.dimension)
-    rounds = kronecker_rules.rounds(potential.sizes, potential.dimension)
-    work = {
-        "plain": baselines.adamw(load.module, *load.scaled(), batch),
-        "training": stepping(KroneckerSGHMC(), potential, chains, burn_in=10**8, skipped=10),
-        "sampling": stepping(KroneckerSGHMC(), potential, chains, burn_in=10, skipped=11),
-    }
-    # Ten rounds are a whole cycle of the metric's refreshes.
-    t = interleave({k: lambda w=w: [w() for _ in range(10)] for k, w in work.items()}, turns)  # type: ignore[misc]
-    share = kronecker_rules.burn_in(rounds, potential.dimension) / rounds
-    ours = rounds * (share * t["training"] + (1 - share) * t["sampling"]) / 10
-    theirs = 6 * 20 * len(load.examples) / batch * t["plain"] / 10
-    yield ratio("The default run / six pooled networks in plain PyTorch", ours, theirs, "≤ 0.5")
-    yield ratio("  a round of burn-in / one of sampling", t["training"] / 10, t["sampling"] / 10)
-
-
 def libraries(device: torch.device, turns: int) -> Iterator[Result]:
     load = Workload(lenet5(), images(60_000), device)
-    arguments = (load.module, *load.scaled(), 64, _STEP)
+    arguments = (load.module, *load.scaled(), 64, STEP)
     t = interleave(
         {
             "ours": stepping(SGLD(), load.potential()),
@@ -201,7 +136,7 @@ def resnet(device: torch.device, turns: int) -> Iterator[Result]:
         turns,
     )
     name = f"ResNet-20 FALD: plain loop / auto ({potential.engine.name})"
-    yield ratio(name, t["plain"], t["fald"], "≥ 1.7")
+    yield ratio(name, t["plain"], t["fald"], "≥ 2.5")
     yield ratio("  float32 / bfloat16", t["fald"], t["bfloat16"])
     yield from peak.shares(
         "ResNet-20", t, {"plain": 1, "fald": 1}, load.module, load.scaled()[0][:320]
@@ -210,30 +145,33 @@ def resnet(device: torch.device, turns: int) -> Iterator[Result]:
 
 def peer(device: torch.device, turns: int) -> Iterator[Result]:
     load, steps = Workload(lenet5(), images(60_000), device), round(1 / baselines.P_C)
-    x, y = load.scaled()
-    ours = stepping(FALD(schedule="periodic"), load.potential())
+    potential, clients, rate = load.potential(), load.divided(), 0.01
+    fald = stepping(FALD(schedule="periodic"), potential)
+    textbook = FedAvg(textbook=True, step_size=rate, local_steps=steps, batch_size=32)
+    fedavg = started(textbook, potential, 1, Length(10**9, 0), rate)
     t = interleave(
         {
-            "ours": lambda: [ours() for _ in range(steps)],
-            "pfl": pfl_fald(
-                load.module, list(zip(x.chunk(20), y.chunk(20), strict=True)), 8, steps, _STEP
-            ),
+            "fedavg": lambda: fedavg.advance(fedavg.iteration + steps),
+            "pfl's fedavg": pfl_fedavg(load.module, clients, 32, steps, rate),
+            "fald": lambda: [fald() for _ in range(steps)],
+            "pfl's fald": pfl_fald(load.module, clients, 8, steps, STEP),
         },
         turns,
     )
-    yield ratio(
-        f"LeNet5 FALD, a round of {steps} steps: pfl's simulator / ours", t["pfl"], t["ours"]
-    )
+    measure = f"a round of {steps} steps: pfl's simulator / ours"
+    yield ratio(f"LeNet5 FedAvg, {measure}", t["pfl's fedavg"], t["fedavg"], "≥ 5")
+    yield ratio(f"LeNet5 FALD, {measure}", t["pfl's fald"], t["fald"])
 
 
 def gaussian(device: torch.device, turns: int) -> Iterator[Result]:
     means, precisions = gaussian_clients(100)
     potential = GaussianPotential(means.to(device), precisions.to(device))
+    loops = [baselines.numpy_fald(means.numpy(), precisions.numpy(), STEP) for _ in range(100)]
     t = interleave(
         {
-            "numpy": baselines.numpy_fald(means.numpy(), precisions.numpy(), _STEP),
+            "numpy": lambda: [loop() for loop in loops],
             "ours": stepping(FALD(), potential, chains=100),
         },
         turns,
     )
-    yield ratio("Gaussian FALD, 100 chains: NumPy loop / ours", 100 * t["numpy"], t["ours"], "≥ 20")
+    yield ratio("Gaussian FALD, 100 chains: NumPy loop / ours", t["numpy"], t["ours"], "≥ 20")

@@ -39,8 +39,13 @@ class Result:
     """Such as "≥ 7"."""
     detail: str = ""
 
+    def quartiles(self) -> np.ndarray:
+        if np.size(self.values) == 1:  # It may be infinite, which NumPy's quantile turns to NaN.
+            return np.full(3, self.values)
+        return np.quantile(self.values, [0.25, 0.5, 0.75])
+
     def __str__(self) -> str:
-        low, median, high = np.quantile(self.values, [0.25, 0.5, 0.75])
+        low, median, high = self.quartiles()
         spread = f"({low:.2f}–{high:.2f})" if np.size(self.values) > 1 else ""
         verdict = ""
         if self.target:
