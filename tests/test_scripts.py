@@ -15,9 +15,7 @@ import torch
 from benchmarks import iterations, peer, stored, workload
 from benchmarks.timing import Result
 
-import fedlangevin as fl
 from fedlangevin import graphs
-from fedlangevin.config.settings import Length
 from fedlangevin.models import lenet5
 
 SCRIPTS, CPU = Path(__file__).parents[1] / "scripts", torch.device("cpu")
@@ -72,6 +70,7 @@ def test_a_missing_package_is_named_as_pip_knows_it(monkeypatch):
     assert "pip install hydra-core tqdm`" in check_device.heading(CPU)[1]
 
 
+@pytest.mark.slow
 def test_the_exact_answer_notices_a_tenth_too_much_variance():
     settings = device_checks._EXACT["KroneckerSGHMC"] | {"temperature": 1.1}
     findings = device_checks.exact_answer("KroneckerSGHMC", settings, CPU)
@@ -125,8 +124,7 @@ def test_pfl_s_round_of_fedavg_is_ours():
     pytest.importorskip("pfl")
     load = workload.Workload(lenet5(), workload.images(16), CPU)
     potential = load.potential(2)
-    sampler = fl.FedAvg(textbook=True, step_size=0.1, local_steps=3, batch_size=8)
-    ours = iterations.started(sampler, potential, 1, Length(10**9, 0), 0.1).advance(3)
+    ours = iterations.our_fedavg(potential, 8, 3, 0.1)()
     network = peer.pfl_fedavg(load.module, load.divided(2), 8, 3, 0.1)()
     theirs = torch.nn.utils.parameters_to_vector(network.parameters())
     move = (theirs - potential.network.model.initial[0]).norm()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import torch
+from torch import Tensor
 
 from benchmarks import baselines, peak
 from benchmarks.peer import pfl_fald, pfl_fedavg
@@ -13,7 +14,7 @@ from fedlangevin.data.gaussian_clients import gaussian_clients
 from fedlangevin.federation.in_process import InProcess
 from fedlangevin.models import lenet5, resnet20
 from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.potentials.base import Potential
+from fedlangevin.potentials.base import FlatPrior, Potential
 from fedlangevin.potentials.gaussian import GaussianPotential
 from fedlangevin.samplers import FALD, SGLD, FedAvg, FedSGHMC, Sampler, VRFALDStar
 from fedlangevin.samplers.runtime.chain import Chain
@@ -143,15 +144,23 @@ def resnet(device: torch.device, turns: int) -> Iterator[Result]:
     )
 
 
+def our_fedavg(
+    potential: Potential, batch: int, steps: int, rate: float
+) -> Callable[[], Tensor | None]:
+    """A round a call, of plain SGD with no prior, as on pfl."""
+    sampler = FedAvg(textbook=True, step_size=rate, local_steps=steps, batch_size=batch)
+    without_prior = potential.given(FlatPrior(0.0), potential.statistics)
+    chain = started(sampler, without_prior, 1, Length(10**9, 0), rate)
+    return lambda: chain.advance(chain.iteration + steps)
+
+
 def peer(device: torch.device, turns: int) -> Iterator[Result]:
     load, steps = Workload(lenet5(), images(60_000), device), round(1 / baselines.P_C)
     potential, clients, rate = load.potential(), load.divided(), 0.01
     fald = stepping(FALD(schedule="periodic"), potential)
-    textbook = FedAvg(textbook=True, step_size=rate, local_steps=steps, batch_size=32)
-    fedavg = started(textbook, potential, 1, Length(10**9, 0), rate)
     t = interleave(
         {
-            "fedavg": lambda: fedavg.advance(fedavg.iteration + steps),
+            "fedavg": our_fedavg(potential, 32, steps, rate),
             "pfl's fedavg": pfl_fedavg(load.module, clients, 32, steps, rate),
             "fald": lambda: [fald() for _ in range(steps)],
             "pfl's fald": pfl_fald(load.module, clients, 8, steps, STEP),
