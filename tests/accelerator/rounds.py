@@ -73,7 +73,7 @@ def costs_of_rounds(accelerator, monkeypatch, build, sampler, burn_in, rounds):
 
 @pytest.mark.parametrize(
     ("build", "sizes", "most_in_burn_in", "most_after_it"),
-    [(lenet5, 7, (120, 250), (75, 250)), (resnet20, 8, (170, 9999), (115, 9999))],
+    [(lenet5, 7, (120, 200), (75, 155)), (resnet20, 8, (170, 780), (115, 720))],
 )
 def test_the_default_sampler_s_round(
     build, sizes, most_in_burn_in, most_after_it, accelerator, monkeypatch
@@ -99,7 +99,7 @@ def deep(shape, classes):
 
 @pytest.mark.parametrize(
     ("build", "most_in_training", "most_after_it"),
-    [(lenet5, (120, 9999), (85, 9999)), (deep, (130, 9999), (130, 9999))],
+    [(lenet5, (120, 305), (85, 205)), (deep, (50, 205), (62, 185))],
 )
 def test_a_round_of_one_local_step(
     build, most_in_training, most_after_it, accelerator, monkeypatch
