@@ -94,7 +94,9 @@ def test_the_default_sampler_s_round(
 def deep(shape, classes):
     """Its equal layers stack as ResNet-20's do, and it is far cheaper to simulate."""
     layers = [nn.Linear(4, 4) for _ in range(12)]
-    return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), 4), *layers, nn.Linear(4, classes))
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(math.prod(shape), 4), *layers, nn.Linear(4, classes)
+    )
 
 
 @pytest.mark.parametrize(
