@@ -191,8 +191,8 @@ def fald_speed(model: Model, device: torch.device) -> Findings:
 
 def _beside(ours: float, plain: float) -> str:
     return (
-        f"An iteration takes {1e3 * ours:.3g} ms, and a plain loop's {1e3 * plain:.3g} ms: "
-        f"a ratio of {plain / ours:.2g}."
+        f"An iteration takes {1e3 * ours:.1f} ms, and a plain loop's {1e3 * plain:.1f} ms: "
+        f"a ratio of {plain / ours:.2f}."
     )
 
 

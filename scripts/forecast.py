@@ -68,7 +68,9 @@ def opened(overrides: tuple[str, ...]) -> Job:
 
 def seconds_an_iteration(sampler: Sampler, job: Job, chains: int) -> float:
     potential = job.transport.site.potential
-    chain = started(sampler, potential, chains, Length(10**6, 0), STEP)
+    is_cpu = potential.device.type == "cpu"
+    timed = 1 if is_cpu else chains  # One chain keeps a CPU busy, and ten can take minutes.
+    chain = started(sampler, potential, timed, Length(10**6, 0), STEP)
 
     def pace(count: int) -> float:
         began, last = time.perf_counter(), chain.iteration + count
@@ -77,9 +79,10 @@ def seconds_an_iteration(sampler: Sampler, job: Job, chains: int) -> float:
         float(chain.position().sum())  # This waits for the device.
         return (time.perf_counter() - began) / count
 
-    pace(1 if potential.device.type == "cpu" else 12)  # Kernels and graphs are made once.
-    first = pace(1)
-    return first if first > _SECONDS_OF_EACH else pace(round(_SECONDS_OF_EACH / first))
+    pace(1 if is_cpu else 12)  # Kernels and graphs are made once.
+    if (seconds := pace(1)) < _SECONDS_OF_EACH:
+        seconds = pace(round(_SECONDS_OF_EACH / seconds))
+    return seconds * chains / timed
 
 
 @cache
@@ -91,7 +94,9 @@ def paces(overrides: tuple[str, ...]) -> tuple[float, float]:
         sampling = seconds_an_iteration(sampler, job, job.problem.plan.chains)
         if not isinstance(warm_start, TrainedWarmStart):
             return sampling, 0.0
-        return sampling, seconds_an_iteration(warm_start.optimiser(job.problem), job, 1)
+        together = job.problem.plan.chains if warm_start.pools_data else 1
+        optimiser = warm_start.optimiser(job.problem)
+        return sampling, seconds_an_iteration(optimiser, job, together) / together
 
 
 def _steps_only(sampler: Sampler) -> Sampler:
