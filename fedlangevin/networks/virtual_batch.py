@@ -5,16 +5,21 @@ differentiate. Clients send the gradient at fixed statistics, and the server add
 flows through s. Without that part, or with statistics that lag, a deep network hardly trains.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fedlangevin.data.trees import Tree
 from fedlangevin.graphs import Replays
+from fedlangevin.kernels import winograd
 from fedlangevin.networks.batch_moments import Pass, noting
+from fedlangevin.networks.engines.compiled import CompiledEngine
+from fedlangevin.networks.engines.grouped import GroupedEngine
+from fedlangevin.networks.engines.tracing import trace
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.tensors import Layout
 from fedlangevin.networks.validity import WithoutDropout
@@ -40,6 +45,27 @@ def suits_virtual_batch(network: Network) -> bool:
     )
 
 
+def _winograd_layers(network: Network, module: nn.Module) -> list[nn.Conv2d]:
+    """Return the convolutions of this copy of the module that our kernels for a CPU can take.
+
+    They leave images in channels-last memory, which a model's own `view` of one would refuse.
+    """
+    engine = network.engine
+    if network.device.type != "cpu" or not isinstance(engine, CompiledEngine | GroupedEngine):
+        return []
+    flattened = [one.sources[0] for one in trace(engine.task) if type(one.module) is nn.Flatten]
+    if any(math.prod(layer.shape[1:]) > 1 for layer in flattened):
+        return []
+    return [one for one in module.modules() if type(one) is nn.Conv2d and winograd.supports(one)]
+
+
+def _by_winograd(conv: nn.Conv2d, x: Tensor) -> Tensor:
+    if torch.is_autocast_enabled("cpu"):
+        return nn.Conv2d.forward(conv, x)
+    bias = None if conv.bias is None else conv.bias[None]
+    return winograd.Convolution.apply(x, conv.weight[None], bias)
+
+
 class _Rows:
     """Points and their gradients, with lasting views of each tensor, so that no pass makes any."""
 
@@ -60,6 +86,10 @@ class VirtualBatch:
             network.engine.is_random,
         )
         self._model.move_to(network.device)
+        convolutions = _winograd_layers(network, self._model.module)
+        for conv in convolutions:
+            vars(conv)["forward"] = partial(_by_winograd, conv)
+        self._is_channels_last = bool(convolutions)
         self._can_replay = network.engine.can_replay
         self._forward_replays = Replays("the virtual batch's statistics")
         self._backward_replays = Replays("the virtual batch's gradient")
@@ -202,8 +232,12 @@ class VirtualBatch:
 
     def _pass(self, parameters: dict[str, Tensor], inputs: Tensor | Tree | None) -> Pass:
         assert inputs is not None
+        if self._is_channels_last and isinstance(inputs, Tensor):
+            inputs = inputs.clone(memory_format=torch.channels_last)
+        else:
+            inputs = inputs.clone()
         with self._running(parameters) as one:
-            self._model.outputs({}, inputs.clone())
+            self._model.outputs({}, inputs)
         return one
 
     @contextmanager

@@ -7,6 +7,7 @@ from torch import nn
 
 import fedlangevin as fl
 from fedlangevin.data.dataset import Clients, Examples
+from fedlangevin.kernels import winograd
 from fedlangevin.networks.virtual_batch import VirtualBatch
 from fedlangevin.samplers.kronecker import virtual_inputs as inputs
 from tests.small_problems import network, random_clients, serving
@@ -59,6 +60,34 @@ def test_the_server_s_part_completes_the_clients_gradient(norm):
         torch.testing.assert_close(statistics[chain], expected)
         torch.testing.assert_close(whole[chain, 0], gradient)
         assert (sent[chain, 0] - gradient).norm() > 0.1 * gradient.norm()
+
+
+class Wide(nn.Module):
+    """Its second convolution suits our kernels for a CPU."""
+
+    def __init__(self, side):
+        super().__init__()
+        self.body = nn.Sequential(
+            *(nn.Conv2d(2, 16, 1), nn.BatchNorm2d(16), nn.Tanh(), nn.Conv2d(16, 16, 3, padding=1)),
+            *(nn.BatchNorm2d(16), nn.AdaptiveAvgPool2d(side)),
+        )
+        self.head = nn.Linear(16 * side**2, 3)
+
+    def forward(self, x):
+        return self.head(self.body(x).view(x.size(0), -1))
+
+
+@pytest.mark.parametrize("side", [1, 2])
+def test_our_convolutions_give_torch_s_virtual_batch(side):
+    module, clients, rows = Wide(side), random_clients((2, 5, 5)), torch.randn(20, 2, 5, 5)
+    x, gradient = 0.3 * torch.randn(2, 2, 1, sum(p.numel() for p in module.parameters()))
+    ours, torch_s = (
+        VirtualBatch(network(module, clients, engine=name).network, rows)
+        for name in ("grouped", "loop")
+    )
+    assert ours._is_channels_last == (side == 1 and winograd.supports(module.body[3]))
+    torch.testing.assert_close(ours.statistics(x), torch_s.statistics(x), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(ours.through(gradient), torch_s.through(gradient), atol=1e-4, rtol=0)
 
 
 def test_virtual_inputs_have_the_pooled_mean_spread_and_neighbours_correlation(monkeypatch):

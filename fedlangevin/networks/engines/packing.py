@@ -209,5 +209,5 @@ class PackedWeights:
     def convolution(self, conv: nn.Conv2d, norm: nn.BatchNorm2d | None, x: Tensor) -> Tensor:
         weight = self._values[conv, "weight"]
         bias = self.flat(conv, "bias" if norm is None else "shift")
-        geometry = conv.stride, conv.padding, conv.dilation
-        return F.conv2d(x, weight, bias, *geometry, conv.groups * self._groups)
+        groups = conv.groups * self._groups
+        return F.conv2d(x, weight, bias, conv.stride, conv.padding, conv.dilation, groups)
