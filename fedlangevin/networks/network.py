@@ -170,8 +170,10 @@ class Network:
         return inputs if self.keeps_type else inputs.to(self.model.dtype)
 
     @torch.no_grad()
-    def outputs(self, x: Tensor, statistics: Tensor, inputs: Any) -> Tensor:
-        """Return one draw's outputs for all the inputs, in float64 on the host."""
+    def outputs(
+        self, x: Tensor, statistics: Tensor, inputs: Any, dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        """Return one draw's outputs on the host. For a large set, call it on its `chunks`."""
         # Copy them, since a matrix product's rounding can depend on where its operands lie in
         # memory.
         x, statistics = x.to(self.device, copy=True), statistics.to(self.device, copy=True)
@@ -188,7 +190,7 @@ class Network:
                     groups = part.unflatten(0, (-1, width))
                     shared = x.expand(len(groups), -1), statistics.expand(len(groups), -1)
                     parts.append(self.engine.outputs(*shared, groups).flatten(0, 1))
-        return torch.cat(parts).cpu().double()
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).cpu().to(dtype)
 
     def _takes_as_stored(self, few: Tensor, tried: Sequence[Tensor]) -> bool:
         if self.model.fields is not None:
