@@ -116,15 +116,17 @@ def reliability(probabilities: Any, labels: Any, bins: int = BINS) -> Reliabilit
     """Bin the top label's confidence into ((m−1)/M, m/M]. An empty bin holds zeros."""
     values, labels = _labelled(probabilities, labels)
     confidence, predicted = values.max(1)
-    which = _bin_of(confidence, bins)
+    return reliability_of(confidence, (predicted == labels).double(), bins)
+
+
+def reliability_of(confidence: Tensor, correct: Tensor, bins: int = BINS) -> Reliability:
+    which = bin_of(confidence, bins)
     count = torch.bincount(which, minlength=bins)
 
     def mean_per_bin(values: Tensor) -> Tensor:
         return torch.bincount(which, values, minlength=bins) / count.clamp(min=1)
 
-    return Reliability(
-        count, mean_per_bin(confidence), mean_per_bin((predicted == labels).double())
-    )
+    return Reliability(count, mean_per_bin(confidence), mean_per_bin(correct))
 
 
 def ece(probabilities: Any, labels: Any, bins: int = BINS) -> float:
@@ -210,14 +212,40 @@ def risk_coverage(probabilities: Any, labels: Any) -> Tensor:
     if values.isnan().any():
         return torch.full((len(values),), math.nan, dtype=torch.float64)
     confidence, predicted = values.max(1)
-    _, rank, counts = (-confidence).unique(return_inverse=True, return_counts=True)
-    errors = torch.bincount(rank, (predicted != labels).double()) / counts
-    return errors.repeat_interleave(counts).cumsum(0) / torch.arange(1, len(values) + 1)
+    return risks_of(confidence, (predicted == labels).double(), torch.zeros_like(labels))[1]
+
+
+def risks_of(confidence: Tensor, correct: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the order by group and falling confidence, and each group's risks in that order."""
+    order = confidence.argsort(descending=True, stable=True)
+    order = order[groups[order].argsort(stable=True)]
+    confidence, wrong, groups = confidence[order], 1 - correct[order].nan_to_num(), groups[order]
+    is_new = (confidence != confidence.roll(1)) | (groups != groups.roll(1))
+    ties = is_new.cumsum(0)
+    errors = (ties.bincount(wrong) / ties.bincount())[ties].double()
+    firsts, sums = torch.searchsorted(groups, groups), errors.cumsum(0)
+    return order, (sums - (sums - errors)[firsts]) / (torch.arange(1, len(order) + 1) - firsts)
 
 
 def aurc(probabilities: Any, labels: Any) -> float:
     """The area under the risk–coverage curve: the mean of `risk_coverage`. Lower is better."""
     return float(risk_coverage(probabilities, labels).mean())
+
+
+def label_terms(log_probabilities: Tensor, labels: Tensor) -> dict[str, Tensor]:
+    """Return the four numbers of each row from which all scores follow. Nothing is checked."""
+    probabilities = log_probabilities.exp()
+    # NumPy's argmax is several times faster than torch's.
+    predicted = torch.from_numpy(probabilities.numpy().argmax(1))
+    confidence = probabilities.gather(1, predicted[:, None])[:, 0].double()
+    of_label = log_probabilities.gather(1, labels[:, None])[:, 0].double()
+    of_others = probabilities.scatter_(1, labels[:, None], 0).square_().sum(1)
+    return {
+        "accuracy": (predicted == labels).double().masked_fill(confidence.isnan(), math.nan),
+        "confidence": confidence,
+        "brier": of_others + of_label.expm1().square(),
+        "nll": -of_label,
+    }
 
 
 def scores(log_probabilities: Tensor, labels: Tensor) -> dict[str, float]:
@@ -231,24 +259,25 @@ def scores(log_probabilities: Tensor, labels: Tensor) -> dict[str, float]:
     }
 
 
-def scores_under_shares(probabilities: Tensor, labels: Tensor, shares: Tensor) -> dict[str, float]:
-    """Return the scores on a test set whose classes are reweighted to the given shares."""
+def scores_under_shares(
+    probabilities: Tensor | dict[str, Tensor], labels: Tensor, shares: Tensor
+) -> dict[str, float]:
+    """Return the scores with the classes reweighted to these shares. `label_terms` serve too."""
+    terms = probabilities
+    terms = label_terms(terms.log(), labels) if isinstance(terms, Tensor) else terms
     weights = (shares / torch.bincount(labels, minlength=len(shares)))[labels].double()
     weights /= weights.sum()
-    confidence, predicted = probabilities.max(1)
-    correct = (predicted == labels).double()
-    gaps = torch.bincount(_bin_of(confidence, BINS), weights * (confidence - correct))
-    one_hot = torch.nn.functional.one_hot(labels, len(shares))
-    of_label = probabilities.gather(1, labels[:, None])[:, 0]
+    confidence, correct = terms["confidence"], terms["accuracy"]
+    gaps = torch.bincount(bin_of(confidence), weights * (confidence - correct))
     return {
         "accuracy": float(weights @ correct),
         "ece": float(gaps.abs().sum()),
-        "brier": float(weights @ (probabilities - one_hot).square().sum(1)),
-        "nll": -float(weights @ of_label.clamp(min=torch.finfo(torch.float64).tiny).log()),
+        "brier": float(weights @ terms["brier"]),
+        "nll": float(weights @ terms["nll"].clamp(max=-math.log(np.finfo(float).tiny))),
     }
 
 
-def _bin_of(confidence: Tensor, bins: int) -> Tensor:
+def bin_of(confidence: Tensor, bins: int = BINS) -> Tensor:
     return torch.bucketize(confidence, torch.arange(1, bins, dtype=torch.float64) / bins)
 
 

@@ -100,7 +100,7 @@ def _summary(name: str, folder: RunFolder) -> RunSummary:
     record = folder.record()
     if record["status"] != "finished":
         return RunSummary(name, record, {}, folder.history())
-    metrics, entropy = files.read_json(folder.metrics_file), None
+    metrics, entropy = folder.metrics() or files.read_json(folder.metrics_file), None
     if (evaluation := folder.path / "evaluation" / "entropy.json").exists():
         entropy, later = (
             files.read_json(evaluation),

@@ -83,7 +83,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     metrics = rescore(
         stored, test, reference, unfamiliar, output, arguments.shift, arguments.corrupted
     )
-    chosen = {k: v for k, v in stored.folder.metrics().items() if k == "temperature"}
+    chosen = {k: v for k, v in stored.metrics.items() if k == "temperature"}
     print(repr(metrics_table(chosen | metrics, stored.record)))
     for name in ("shifted", "corrupted"):
         if (nll := metrics.get(f"{name}_nll")) is not None:

@@ -55,7 +55,8 @@ def launch(
             config = _continued(
                 record["config"], config, overridden, resume == "auto" and has_our_defaults
             )
-            if record["status"] == "finished" and config == record["config"]:
+            is_whole = transport.from_server(share.is_server and bool(folder.metrics()))
+            if record["status"] == "finished" and config == record["config"] and is_whole:
                 advice = " A larger run.iterations lengthens it." * (
                     not resuming.has_budget(config)
                 )

@@ -45,6 +45,7 @@ class Recorder:
         self._scored_at, self._unlogged = 0, dict[str, float]()
         self.folder, self.problem, self.loop = folder, problem, loop
         self.chain, self.evaluator = loop.chain, problem.evaluator
+        self.evaluator.use_folder(folder)
         self._rounds_per_draw = rounds_per_draw(self.chain.sampler)
         self.history: list[dict[str, float]] = []
         self._rounds_after_burn_in = 0
@@ -155,13 +156,13 @@ class Recorder:
             step_size=metrics["step_size"],
             reliability=self.evaluator.reliability(),
             client_scores=by_client,
+            metrics=metrics,
         )
         return metrics
 
     def write_draws_and_predictions(self) -> None:
         self._flush()
-        if (predictions := self.evaluator.predictions()) is not None:
-            files.write_array(self.folder.predictions_file, predictions.numpy())
+        self.evaluator.write_predictions()
 
     def save(self) -> tuple[Tensors, dict[str, Any]]:
         self._flush()
@@ -211,6 +212,8 @@ class Recorder:
         training["iterations_per_second"] = speed
         if self._potential is not None:
             training["potential"] = self._potential
+        if is_last := chain.iteration == chain.length.iterations:
+            self.evaluator.catch_up()
         of_draws = self.evaluator.curves()
         point = self._point(under("average/", of_draws) or self._unlogged)
         self._unlogged = {}
@@ -218,7 +221,7 @@ class Recorder:
             "communication/", chain.traffic.counts()
         )
         point |= of_draws
-        if self._scored_draws != self.folder.draws.count:
+        if is_last or self._scored_draws != self.folder.draws.count:
             self._scored_draws, self._spread = (
                 self.folder.draws.count,
                 spread(self.evaluator.by_client()),

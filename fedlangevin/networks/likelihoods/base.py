@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fedlangevin.config.settings import Settings
 from fedlangevin.errors import InputError
+from fedlangevin.networks.likelihoods.tally import Tally
 
 Summaries = dict[str, Tensor]
 _ABILITIES = ("nll", "summarise", "prediction", "uncertainty", "scores")
@@ -97,7 +98,16 @@ class Likelihood(Settings, ABC):
         return {"mean": averages["mean"], "epistemic_std": spread}
 
     def scores(self, averages: Summaries, targets: Tensor) -> dict[str, float]:
-        return {"nll": -float(averages["log_density"].mean())}
+        return Tally(self.score_terms(averages, targets)).scores()
+
+    def score_terms(self, averages: Summaries, targets: Tensor) -> Summaries:
+        """Return the terms of a `Tally`: each example's numbers, from which the scores follow."""
+        return {"nll": -averages["log_density"]}
+
+    @property
+    def has_own_scores(self) -> bool:
+        """Whether a subclass has replaced `scores`, which then needs a whole set's averages."""
+        return getattr(self.scores, "__func__", None) is not Likelihood.scores
 
     def to_json(self) -> dict[str, Any]:
         """Describe the likelihood for a run folder.

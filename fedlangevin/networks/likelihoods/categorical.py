@@ -15,6 +15,8 @@ from fedlangevin.networks.likelihoods.base import Likelihood, Summaries, constan
 
 log = logging.getLogger(__name__)
 
+_MANY_LOGITS = 2**20
+
 
 class Classifier(Likelihood):
     """A likelihood that predicts and scores from log-probabilities, `[examples, classes, ...]`."""
@@ -51,11 +53,22 @@ class Classifier(Likelihood):
             "mutual_information": (total - averages["entropy"]).clamp(min=0),
         }
 
-    def scores(self, averages: Summaries, targets: Tensor) -> dict[str, float]:
-        rows = averages["log_probabilities"].movedim(1, -1).flatten(0, -2)
-        labels = targets.flatten().long()
-        is_scored = self.is_scored(labels)
-        return metrics.scores(rows[is_scored], labels[is_scored])
+    def score_terms(self, averages: Summaries, targets: Tensor) -> Summaries:
+        rows = averages["log_probabilities"].detach().movedim(1, -1).flatten(0, -2)
+        is_scored = self.is_scored(targets.flatten().long())
+        labels, classes = targets.flatten().where(is_scored, 0), rows.shape[1]
+        if len(labels) != len(rows):
+            raise InputError(
+                f"{len(labels):,} labels do not fit {len(rows):,} predictions: give one class "
+                "number for each."
+            )
+        if (is_odd := (labels < 0) | (labels >= classes)).any():
+            raise InputError(
+                f"The label {labels[is_odd][0]:g} is none of the {classes} classes: number them "
+                "from 0."
+            )
+        terms = metrics.label_terms(rows, labels.long()) | {"is_scored": is_scored}
+        return {name: values.view(len(targets), -1) for name, values in terms.items()}
 
     def is_scored(self, labels: Tensor) -> Tensor:
         return torch.ones_like(labels, dtype=torch.bool)
@@ -100,19 +113,24 @@ class Categorical(Classifier):
         return None if self._options() else super().formula
 
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        # Many tokens are scored as rows, which spares a transposed copy of their logits.
+        as_rows = self._class_dim == -1 and outputs.shape[:-1] == targets.shape
+        as_rows = as_rows and not outputs.requires_grad and outputs.numel() > _MANY_LOGITS
         losses = torch.nn.functional.cross_entropy(
-            self._classes_first(outputs),
-            targets,
+            outputs.flatten(0, -2) if as_rows else self._classes_first(outputs),
+            targets.flatten() if as_rows else targets,
             None
             if self._weights is None
             else constants(outputs.dtype, outputs.device, *self._weights),
             ignore_index=-100 if self._ignored is None else self._ignored,
             reduction="none",
         )
+        losses = losses.view(targets.shape) if as_rows else losses
         return losses.flatten(1).sum(1) if losses.ndim > 1 else losses
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:
-        return self._classes_first(outputs).log_softmax(1)
+        # Normalising first spares a transposed copy of every token's logits.
+        return self._classes_first(outputs.log_softmax(self._class_dim or 1))
 
     def prediction(self, averages: Summaries) -> Tensor:
         return super().prediction(averages).movedim(1, self._class_dim or 1)

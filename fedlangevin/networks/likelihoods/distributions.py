@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.networks.likelihoods.base import Likelihood, Summaries
 from fedlangevin.networks.likelihoods.categorical import Classifier
-from fedlangevin.networks.likelihoods.gaussian import regression_scores
+from fedlangevin.networks.likelihoods.gaussian import regression_terms
 from fedlangevin.networks.tensors import constants_following
 from fedlangevin.randomness import seeded_globally
 
@@ -98,8 +98,8 @@ class DistributionLikelihood(Likelihood):
         parts = super().uncertainty(averages)
         return parts | {"std": (parts["epistemic_std"].square() + averages["noise"]).sqrt()}
 
-    def scores(self, averages: Summaries, targets: Tensor) -> dict[str, float]:
-        return super().scores(averages, targets) | regression_scores(averages, targets)
+    def score_terms(self, averages: Summaries, targets: Tensor) -> Summaries:
+        return super().score_terms(averages, targets) | regression_terms(averages, targets)
 
     def to_json(self) -> dict[str, Any]:
         return {"name": "distribution", "of_classes": isinstance(self, Classifier)}

@@ -142,15 +142,13 @@ class Gaussian(Likelihood):
         noise = self.noise_std**2 if self._is_one_number else averages["noise"]
         return parts | {"std": (parts["epistemic_std"].square() + noise).sqrt()}
 
-    def scores(self, averages: Summaries, targets: Tensor) -> dict[str, float]:
-        return super().scores(averages, targets) | regression_scores(averages, targets)
+    def score_terms(self, averages: Summaries, targets: Tensor) -> Summaries:
+        return super().score_terms(averages, targets) | regression_terms(averages, targets)
 
 
-def regression_scores(averages: Summaries, targets: Tensor) -> dict[str, float]:
-    errors = averages["mean"] - targets.reshape(averages["mean"].shape)
-    scores = {"rmse": float(errors.square().mean().sqrt())}
+def regression_terms(averages: Summaries, targets: Tensor) -> Summaries:
+    terms = {"squared_error": (averages["mean"] - targets.reshape(averages["mean"].shape)).square()}
     for percent in _INTERVALS if "quantile" in averages else ():
         # A target is inside the mixture's central interval when its quantile is.
-        covered = (averages["quantile"] - 0.5).abs() <= percent / 200
-        scores[f"coverage_{percent}"] = float(covered.double().mean())
-    return scores
+        terms[f"coverage_{percent}"] = (averages["quantile"] - 0.5).abs() <= percent / 200
+    return {name: each.reshape(len(targets), -1).double().mean(1) for name, each in terms.items()}

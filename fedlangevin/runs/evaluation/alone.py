@@ -19,17 +19,20 @@ class AloneEvaluator(PredictionEvaluator):
         self._names = names
         self._on_all: list[dict[str, float]] = []
         self._on_own: ClientScores = {}
+        self._test_keys: list[str] = []
 
     def add(self, x: Tensor, statistics: Tensor, potential: Tensor | None) -> Tensors:
         self._score_alone(x, statistics)
         return super().add(x, statistics, potential)
 
     def _score_alone(self, x: Tensor, statistics: Tensor) -> None:
-        name, averages = self._names[len(self._on_all)], self._new_averages()
-        for average in averages.values():
-            average.logit_scale = self.logit_scale
-            average.add(x, statistics)
+        name = self._names[len(self._on_all)]
+        averages = {
+            split: average.scaled(self.logit_scale)
+            for split, average in self._averages_of(x, statistics).items()
+        }
         self._on_all.append(self._flat_scores(averages))
+        self._test_keys = list(averages["test"].scores()) if "test" in averages else []
         if (test := self.held_out.get("test")) is not None and test.owners is not None:
             scores = averages["test"].scores_by_client(test.owners)
             self._on_own |= {name: scores[name]} if name in scores else {}
@@ -41,10 +44,10 @@ class AloneEvaluator(PredictionEvaluator):
         return {key: fmean(one[key] for one in self._on_all) for key in self._on_all[0]}
 
     def curves(self) -> dict[str, float]:
-        if not self._on_all or "test" not in self.held_out:
+        if not self._test_keys:
             return {}
         means = self._means()
-        return {f"average/{key}": means[key] for key in self._averages["test"].scores()}
+        return {f"average/{key}": means[key] for key in self._test_keys}
 
     def by_client(self) -> ClientScores:
         return self._on_own

@@ -13,8 +13,10 @@ from torch import Tensor
 from fedlangevin.data.dataset import Examples
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.federation.tasks import FACTS, SUM, Site, as_kind, task
-from fedlangevin.metrics import BINS, reliability
+from fedlangevin.metrics import BINS
 from fedlangevin.networks.average import ModelAverage
+from fedlangevin.networks.chunked_average import ChunkedAverage, is_large
+from fedlangevin.networks.likelihoods.categorical import Classifier
 from fedlangevin.networks.network import Network
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.runs.evaluation.by_client import ClientScores
@@ -94,7 +96,7 @@ class SiteEvaluator(PredictionEvaluator):
                 )
             if row[0] < 0.5:
                 continue
-            names = _OF_CLASSES if self.network.likelihood.classifies else _OF_NUMBERS
+            names = _OF_CLASSES if _has_classes(self.network) else _OF_NUMBERS
             scores = dict(zip(names, (row[1:] / row[0]).tolist(), strict=False))
             if "rmse" in scores:
                 scores["rmse"] = math.sqrt(scores["rmse"])
@@ -113,17 +115,36 @@ class SiteEvaluator(PredictionEvaluator):
 
 @dataclass
 class HeldOut:
-    """A site's own held-out examples, with its running model averages on them."""
+    """A site's own held-out examples, with its model averages on them.
+
+    An ordinary split has a running average. For a large one, the site keeps the draws instead.
+    """
 
     network: Network
     splits: dict[str, Examples]
-    averages: list[ModelAverage] = field(init=False)
+    averages: list[ModelAverage | ChunkedAverage] = field(init=False)
+    _draws: list[tuple[Tensor, Tensor]] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
-        self.averages = self.new_averages()
+        self.averages = [
+            ChunkedAverage(self.network, e.inputs, e.targets, lambda: self._draws)
+            if is_large(self.network, e.inputs, e.targets)
+            else ModelAverage(self.network, e.inputs, e.targets)
+            for e in self.splits.values()
+        ]
 
-    def new_averages(self) -> list[ModelAverage]:
-        return [ModelAverage(self.network, e.inputs, e.targets) for e in self.splits.values()]
+    def add(self, x: Tensor, statistics: Tensor) -> None:
+        if any(isinstance(average, ChunkedAverage) for average in self.averages):
+            self._draws.append((x.to("cpu", copy=True), statistics.to("cpu", copy=True)))
+        for average in self.averages:
+            if isinstance(average, ModelAverage) and len(average.inputs):
+                average.add(x, statistics)
+
+    def averages_of(self, x: Tensor, statistics: Tensor) -> list[ChunkedAverage]:
+        return [
+            ChunkedAverage.of_points(self.network, e.inputs, e.targets, x, statistics)
+            for e in self.splits.values()
+        ]
 
 
 @task(FACTS, "A digest of its held-out rows", when="At each start", is_counted=False)
@@ -135,7 +156,7 @@ def held_out_digests(site: Site) -> dict[str, str]:
 @task()
 def note_draw(site: Site, x: Tensor | None, statistics: Tensor) -> None:
     """Add a draw to the site's model averages on its held-out examples."""
-    _add(as_kind(HeldOut, site.held_out).averages, site.draw(x), statistics)
+    as_kind(HeldOut, site.held_out).add(site.draw(x), statistics)
 
 
 @task(
@@ -149,9 +170,7 @@ def score_sums(site: Site, logit_scale: float, *points: Tensor) -> Tensor:
     They score the draws so far; or, if `points` holds parameters and statistics, those alone.
     """
     held = as_kind(HeldOut, site.held_out)
-    averages = held.new_averages() if points else held.averages
-    if points:
-        _add(averages, *points)
+    averages = held.averages_of(*points) if points else held.averages
     return torch.stack([_sums(site, average.scaled(logit_scale)) for average in averages])[
         None, None
     ]
@@ -173,24 +192,26 @@ def scores_by_client(site: Site, logit_scale: float) -> ClientScores:
     return {name: own for name, own in found.items() if not site.withholds(int(own["examples"]))}
 
 
-def _add(averages: list[ModelAverage], x: Tensor, statistics: Tensor) -> None:
-    for average in averages:
-        if len(average.inputs):
-            average.add(x, statistics)
+def _has_classes(network: Network) -> bool:
+    return network.likelihood.classifies or isinstance(network.likelihood, Classifier)
 
 
-def _sums(site: Site, average: ModelAverage) -> Tensor:
-    classifies, count = average.network.likelihood.classifies, len(average.inputs)
+def _sums(site: Site, average: ModelAverage | ChunkedAverage) -> Tensor:
+    likelihood, count = average.network.likelihood, len(average.inputs)
+    classifies = _has_classes(average.network)
     names = _OF_CLASSES if classifies else _OF_NUMBERS
+    labels = count
+    if isinstance(likelihood, Classifier) and average.targets is not None:
+        labels = int(likelihood.is_scored(average.targets).sum())
     row = torch.zeros(1 + len(names) + 3 * BINS * classifies, dtype=torch.float64)
-    if count and site.withholds(count):
+    if labels and site.withholds(min(count, labels)):
         return F.pad(row, (1, 0), value=1)
-    if count:
+    if labels:
         scores = average.scores()
         means = [1, *(scores[name] ** (2 if name == "rmse" else 1) for name in names)]
-        row[: len(means)] = count * row.new_tensor(means)
-    if count and classifies and average.targets is not None:
-        examples, *by_bin = reliability(average.prediction(), average.targets.flatten())
+        row[: len(means)] = labels * row.new_tensor(means)
+    if labels and classifies:
+        examples, *by_bin = average.tally().reliability()
         bins = torch.stack([examples, *(examples * mean for mean in by_bin)])
         row[-3 * BINS :] = (_without_few(site.policy, bins) if site.policy else bins).flatten()
     return F.pad(row, (1, 0))

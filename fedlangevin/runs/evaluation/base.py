@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fedlangevin.records import Tensors
 from fedlangevin.runs.evaluation.by_client import ClientScores
+from fedlangevin.runs.storage.folder import RunFolder
 from fedlangevin.samplers import Sampler
 
 
@@ -24,6 +25,12 @@ class Evaluator(ABC):
 
     def use_logit_scale(self, scale: float) -> None:  # noqa: B027
         """From now on, multiply the logits of a classifier's model average by this."""
+
+    def use_folder(self, folder: RunFolder) -> None:  # noqa: B027
+        """Take the folder that has the draws so far, and that gets the predictions."""
+
+    def catch_up(self) -> None:  # noqa: B027
+        """Bring every score up to the newest draw. Those of large sets otherwise lag behind."""
 
     def observe(self, x: Tensor) -> None:  # noqa: B027
         """See a round after burn-in, whether or not thinning keeps it."""
@@ -55,9 +62,8 @@ class Evaluator(ABC):
         """Return each client's test scores so far, if the test examples belong to clients."""
         return {}
 
-    def predictions(self) -> Tensor | None:
-        """Return the average prediction on the test set, or None if there is none."""
-        return None
+    def write_predictions(self) -> None:  # noqa: B027
+        """Write the average prediction on the test set into the folder, if there is one."""
 
     def reliability(self) -> dict[str, list[float]] | None:
         """Return the bins of the test set's reliability diagram, for a classifier."""

@@ -1,9 +1,8 @@
 """What a run gains from its chains: the held-out NLL that half of them would have given."""
 
-import statistics
+from torch import Tensor
 
 from fedlangevin.networks.average import ModelAverage
-from fedlangevin.networks.likelihoods.base import Summaries
 from fedlangevin.records import Tensors, prefixed, under
 
 
@@ -17,19 +16,23 @@ class Halves:
         self._whole = whole
         self._averages = [ModelAverage(whole.network, whole.inputs, whole.targets) for _ in "12"]
 
-    def add(self, by_chain: list[Summaries]) -> None:
-        """Add the summaries of one draw of every chain. An odd number leaves the middle one out."""
-        size = len(by_chain) // 2
-        for average, chains in zip(self._averages, (by_chain, by_chain[::-1]), strict=True):
-            for summaries in chains[:size]:
-                average.include(summaries)
+    def add(self, draws: Tensor, statistics: Tensor) -> ModelAverage:
+        """Add one draw of every chain to the whole and to its half, and return the first alone.
 
-    def nll(self) -> float | None:
-        """Return the mean of the halves' NLLs, under the whole average's logit scale."""
-        if not self._averages[0].count:
-            return None
-        scale = self._whole.logit_scale
-        return statistics.fmean(half.scaled(scale).scores()["nll"] for half in self._averages)
+        An odd number of chains leaves the middle one out of both halves.
+        """
+        size = len(draws) // 2
+        for chain, summaries in enumerate(self._whole.each(draws, statistics)):
+            self._whole.include(summaries)
+            if chain < size or chain >= len(draws) - size:
+                self._averages[chain >= size].include(summaries)
+            if not chain:
+                first = self._whole.of(summaries)
+        return first
+
+    def averages(self) -> list[ModelAverage]:
+        """Return the halves under the whole average's logit scale. One chain has none."""
+        return [half.scaled(self._whole.logit_scale) for half in self._averages if half.count]
 
     def save(self) -> tuple[Tensors, int]:
         first, last = self._averages

@@ -123,19 +123,28 @@ def _sums_by_label(log_probabilities: Tensor, targets: Tensor) -> Tensor:
     """Return each label's count, summed loss and summed squared loss, `[3, labels]`."""
     labels, classes = targets.cpu().flatten().long(), log_probabilities.shape[1]
     losses = -log_probabilities.cpu().double().gather(1, labels[:, None])[:, 0]
+    return _sums_by_cell(losses, labels, classes)
+
+
+def _sums_by_cell(losses: Tensor, cells: Tensor, count: int) -> Tensor:
     losses = losses.nan_to_num(_LARGEST_LOSS).clamp(max=_LARGEST_LOSS)
-    return torch.stack([labels.bincount(losses**power, classes) for power in range(3)])
+    return torch.stack([cells.bincount(losses**power, count) for power in range(3)])
 
 
 def _test_sums(problem: Problem) -> Iterator[tuple[str, Sequence[str], np.ndarray]]:
     """Yield the clients' names and sums on the server's test set, if its examples have owners."""
     evaluator = as_kind(PredictionEvaluator, problem.evaluator)
-    test, predictions = evaluator.held_out.get("test"), evaluator.predictions()
-    if test is None or test.owners is None or predictions is None:
+    test = evaluator.held_out.get("test")
+    if test is None or test.owners is None or (tally := evaluator.test_tally()) is None:
         return
-    names, logs, targets = np.unique(test.owners), predictions.log(), test.targets.cpu()
-    masks = (torch.from_numpy(test.owners == name) for name in names)
-    yield "test", names.tolist(), np.stack([_sums_by_label(logs[m], targets[m]) for m in masks])
+    names, clients = np.unique(test.owners, return_inverse=True)
+    _, labels, counts = test.targets.cpu().flatten().unique(return_inverse=True, return_counts=True)
+    # Rarer labels are never compared, and would only widen the table.
+    is_common = counts >= _LEAST_EXAMPLES
+    kept, width = is_common[labels], int(is_common.sum())
+    cells = torch.from_numpy(clients) * width + (is_common.cumsum(0) - 1)[labels]
+    sums = _sums_by_cell(tally.terms["nll"].flatten()[kept], cells[kept], len(names) * width)
+    yield "test", names.tolist(), sums.view(3, len(names), width).transpose(0, 1).numpy()
 
 
 def _names(problem: Problem) -> Sequence[str]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
+from fedlangevin.networks.chunks import chunks
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.randomness import generator
 from fedlangevin.records import Tensors
@@ -81,12 +82,19 @@ def _by_group(potential: NetworkPotential, x: Tensor, statistics: Tensor, seed: 
 
 
 def _losses(potential: NetworkPotential, rows: Any, x: Tensor, statistics: Tensor) -> Tensor:
-    network, examples, each = potential.network, potential.source.examples(rows), []
-    for point, frozen in zip(x, statistics, strict=True):
-        outputs = network.outputs(point, frozen, examples.inputs)
-        with network.likelihood_at(point) as likelihood:
-            each.append(likelihood.nll(outputs, examples.targets.cpu()).double())
-    return torch.stack(each)
+    network, examples = potential.network, potential.source.examples(rows)
+    losses, targets = (
+        torch.empty(len(x), len(examples), dtype=torch.float64),
+        examples.targets.cpu(),
+    )
+    narrow = torch.promote_types(network.model.dtype, torch.float32)
+    for some, inputs in chunks(network, examples.inputs):
+        dtype = torch.float64 if some == slice(None) else narrow
+        for own, point, frozen in zip(losses, x, statistics, strict=True):
+            outputs = network.outputs(point, frozen, inputs, dtype)
+            with network.likelihood_at(point) as likelihood:
+                own[some] = likelihood.nll(outputs, targets[some])
+    return losses
 
 
 def _reply(potential: NetworkPotential, x: Tensor, mean: Tensor, traced: Tensor) -> Tensor:

@@ -58,4 +58,4 @@ class RunReader:
         """Return `uncertainty` for the inputs in a file, and the columns that identify each one."""
         stored = self.stored
         inputs, names = read_unlabelled(path, stored.encoding)
-        return stored.network.likelihood.uncertainty(stored.average(inputs).averages()), names
+        return stored.chunked(inputs).uncertainty(), names

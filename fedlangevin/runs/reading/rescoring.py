@@ -1,5 +1,6 @@
 """New answers from stored draws, without sampling."""
 
+import logging
 import math
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,19 @@ from fedlangevin.data.dataset import Examples
 from fedlangevin.data.shifts import Shifts, corruptions
 from fedlangevin.data.streamed import in_memory
 from fedlangevin.errors import InputError
-from fedlangevin.metrics import auroc, fpr95, risk_coverage, scores_under_shares
+from fedlangevin.metrics import auroc, fpr95, risks_of, scores_under_shares
 from fedlangevin.networks.average import ModelAverage
+from fedlangevin.networks.chunked_average import ChunkedAverage
 from fedlangevin.records import prefixed
 from fedlangevin.report.tables import write_csv
+from fedlangevin.runs.evaluation.large_sets import can_store
 from fedlangevin.runs.evaluation.predictions import scores_against
 from fedlangevin.runs.evaluation.reference import read_reference
 from fedlangevin.runs.reading import shift_scores
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
+
+log = logging.getLogger(__name__)
 
 _MEASURES = ("entropy", "mutual_information")
 _HISTOGRAM_BINS = 30
@@ -37,7 +42,7 @@ def rescore(
     corrupted: Path | None = None,
 ) -> dict[str, Any]:
     """Score the stored draws on `test`, write the results into `output`, and return the scores."""
-    classes, likelihood = stored.record["classes"], stored.network.likelihood
+    classes = stored.record["classes"]
     if classes is None and (reference is not None or unfamiliar is not None):
         raise InputError("A reference and an unfamiliar set are for classifiers: leave them out.")
     compared = None if reference is None else read_reference(reference, test, len(classes))
@@ -55,20 +60,20 @@ def rescore(
         tables["shifted"] = shift_scores.score_table(stored, shifts.at_each_severity(test))
         metrics |= shift_scores.at_middle_severity(tables["shifted"])
     average = averages[""]
-    metrics["draws"] = average.count // stored.record["config"]["chains"]
+    metrics["draws"] = stored.count // stored.record["config"]["chains"]
     output.mkdir(parents=True, exist_ok=True)
-    files.write_array(output / "predictions.npy", average.prediction().numpy())
+    _write_predictions(average, output / "predictions.npy")
     for name in ("shifted", "corrupted"):
         (output / f"{name}.csv").unlink(missing_ok=True)  # It may be of other draws.
         if name in tables:
             metrics |= shift_scores.means(tables[name], name)
             write_csv(tables[name], output / f"{name}.csv")
     if classes is not None:
-        write_csv(_risks(averages, test.targets.flatten()), output / "risk_coverage.csv")
-        sets = {"test": likelihood.uncertainty(average.averages())}
+        write_csv(_risks(averages), output / "risk_coverage.csv")
+        sets = {"test": _measures(average)}
         metrics |= {name: float(sets["test"][name].mean()) for name in _MEASURES}
         for prefix, strange in () if unfamiliar is None else stored.averages(unfamiliar).items():
-            pair = [likelihood.uncertainty(one.averages()) for one in (averages[prefix], strange)]
+            pair = [_measures(averages[prefix]) if prefix else sets["test"], _measures(strange)]
             # Scaling acts on the average, so it has no disagreement between members.
             measures = _MEASURES[:1] if prefix.startswith("scaled_") else _MEASURES
             metrics |= prefixed(prefix, _separation(pair[0], pair[1], measures))
@@ -76,9 +81,29 @@ def rescore(
         files.write_json(output / "entropy.json", _histograms(sets, len(classes)))
     if any(stored.record.get("label_counts") or ()):  # Private and masked runs have none.
         labels = test.targets.flatten().long()
-        write_csv(_by_client(stored, average.prediction(), labels), output / "clients.csv")
+        write_csv(_by_client(stored, average.tally().scored(), labels), output / "clients.csv")
     files.write_json(output / "metrics.json", metrics)
     return metrics
+
+
+def _write_predictions(average: ChunkedAverage, path: Path) -> None:
+    path.unlink(missing_ok=True)  # It may be of another set.
+    if not can_store(average):
+        log.info("The predictions would take more than a gigabyte, so they are not written.")
+        return
+    with files.writing_rows(path, len(average.inputs)) as write:
+        for _, part in average.parts(for_scores=True):
+            write(part.prediction().double().numpy())
+
+
+def _measures(average: ChunkedAverage) -> dict[str, Tensor]:
+    """Return each input's measures of uncertainty, without its probabilities."""
+
+    def of_part(part: ModelAverage) -> dict[str, Tensor]:
+        found = part.network.likelihood.uncertainty(part.averages())
+        return {name: found[name] for name in _MEASURES}
+
+    return average.gathered(of_part)
 
 
 def predictions_table(parts: dict[str, Tensor], classes: list[str] | None) -> pd.DataFrame:
@@ -111,13 +136,17 @@ def _separation(
     }
 
 
-def _risks(averages: dict[str, ModelAverage], labels: Tensor) -> pd.DataFrame:
+def _risks(averages: dict[str, ChunkedAverage]) -> pd.DataFrame:
     """Tabulate the risk–coverage curves, with a column for each predictor."""
-    risks = {
-        f"{prefix}risk": risk_coverage(average.prediction(), labels).numpy()
-        for prefix, average in averages.items()
-    }
-    return pd.DataFrame({"coverage": np.arange(1, len(labels) + 1) / len(labels)} | risks)
+    risks = {}
+    for prefix, average in averages.items():
+        terms = average.tally().scored()
+        _, curve = risks_of(terms["confidence"], terms["accuracy"], 0 * terms["example"])
+        risks[f"{prefix}risk"] = curve.masked_fill(
+            terms["accuracy"].isnan().any(), math.nan
+        ).numpy()
+    count = len(risks["risk"])
+    return pd.DataFrame({"coverage": np.arange(1, count + 1) / count} | risks)
 
 
 def _histograms(sets: dict[str, dict[str, Tensor]], classes: int) -> dict[str, list[float]]:
@@ -126,11 +155,11 @@ def _histograms(sets: dict[str, dict[str, Tensor]], classes: int) -> dict[str, l
     return {"edges": edges.tolist()} | {name: (c / c.sum()).tolist() for name, c in counts.items()}
 
 
-def _by_client(stored: StoredPosterior, probabilities: Tensor, labels: Tensor) -> pd.DataFrame:
+def _by_client(stored: StoredPosterior, terms: dict[str, Tensor], labels: Tensor) -> pd.DataFrame:
     """Tabulate the test scores for each client, with the classes reweighted to its own shares."""
     rows = [
         {"client": client, "training_examples": sum(counts)}
-        | scores_under_shares(probabilities, labels, torch.tensor(counts) / sum(counts))
+        | scores_under_shares(terms, labels, torch.tensor(counts) / sum(counts))
         for client, counts in enumerate(stored.record["label_counts"])
         if counts is not None
     ]

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sized
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from torch import Tensor, nn
 
 from fedlangevin.config.advice import in_python
@@ -50,7 +49,7 @@ class Run:
         self.status: str = stored.record["status"]
         self.config: dict[str, Any] = stored.record["config"]
         self.classes: list[str] | None = stored.record.get("classes")
-        self.metrics: dict[str, Any] = stored.folder.metrics()
+        self.metrics: dict[str, Any] = dict(stored.metrics)
 
     def __repr__(self) -> str:
         return self._printout().text()
@@ -95,7 +94,7 @@ class Run:
         Returns:
             The probabilities, `[examples, classes]`; for regression, the mean outputs.
         """
-        return self._stored.average(self._stored.encode(inputs)).prediction()
+        return self._stored.chunked(self._stored.encode(inputs)).prediction()
 
     def uncertainty(self, inputs: Any) -> dict[str, Tensor]:
         """Predict, and say how unsure each prediction is.
@@ -107,12 +106,10 @@ class Run:
             By example: `probabilities`, `entropy` and `mutual_information`. For regression: `mean`,
             `epistemic_std` (between draws) and `std` (with the noise).
         """
-        return self._stored.network.likelihood.uncertainty(
-            self._stored.average(self._stored.encode(inputs)).averages()
-        )
+        return self._stored.chunked(self._stored.encode(inputs)).uncertainty()
 
     def evaluate(self, inputs: Any, targets: Any = None) -> dict[str, float]:
-        """Score the model average.
+        """Score the model average, on a set of any size.
 
         Args:
             inputs: As for `predict`. A pair, a `Dataset` or a `DataLoader` brings its own targets.
@@ -122,7 +119,7 @@ class Run:
             `accuracy`, `nll`, `ece` and `brier`; for regression, `nll`, `rmse` and `coverage_…`.
         """
         examples = self._stored.labelled(inputs, targets)
-        return self._stored.average(examples.inputs, examples.targets).scores()
+        return self._stored.chunked(examples.inputs, examples.targets).scores()
 
     def evaluate_clients(self, clients: Mapping[Any, Any]) -> "pandas.DataFrame":
         """Score the model average on each client's own data.
@@ -131,13 +128,13 @@ class Run:
             clients: Inputs with targets, in any form that `sample` takes, for each client by name.
 
         Returns:
-            A row for each client, and the keys of `evaluate` as columns.
+            A row for each client, and the keys of `evaluate` as columns. A client whose
+            labels are all ignored has NaN.
         """
         from fedlangevin.report.tables import Table
 
-        parts, rows = self._stored.labelled_clients(clients), list[dict[str, float]]()
-        for average, sizes in self._stored.averages_of(list(parts.values())):
-            rows += average.scores_by_client(np.arange(len(sizes)).repeat(sizes)).values()
+        parts = self._stored.labelled_clients(clients)
+        rows = self._stored.scores_by_client(list(parts.values()))
         return Table(rows, list(parts)).drop(columns="examples").rename_axis("client")
 
     def predict_draws(self, inputs: Any) -> Tensor:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,31 @@ from torch import Tensor
 from fedlangevin.data.dataset import Examples
 from fedlangevin.errors import InputError
 from fedlangevin.networks.average import ModelAverage
+from fedlangevin.networks.chunked_average import ChunkedAverage
 from fedlangevin.networks.engines.choice import EngineConfig
+from fedlangevin.networks.likelihoods.categorical import Classifier
+from fedlangevin.networks.network import Network
 from fedlangevin.records import Tensors
 from fedlangevin.runs import frozen_part
+from fedlangevin.runs.reading import lost_metrics
 from fedlangevin.runs.reading.stored_model import StoredModel, portable_engine
 from fedlangevin.runs.storage import files
 
 
 class StoredPosterior(StoredModel):
-    def _new_average(self, inputs: Any, targets: Tensor | None) -> ModelAverage:
+    @cached_property
+    def metrics(self) -> dict[str, Any]:
+        if (metrics := self.folder.metrics()) or self.record["status"] != "finished":
+            return metrics
+        return lost_metrics.from_the_draws(self.folder)
+
+    def chunked(self, inputs: Any, targets: Tensor | None = None) -> ChunkedAverage:
+        """Return the model average of all draws on a set of any size, with the run's scale."""
+        average = ChunkedAverage(*self._prepared(inputs, targets), targets, self.draws)
+        return average.scaled(self.logit_scale)
+
+    def _prepared(self, inputs: Any, targets: Tensor | None) -> tuple[Network, Any]:
+        """Check new examples, and return what must run for each draw, with its inputs."""
         network = self.network
         # The frozen weights are the user's, who may have changed them since.
         frozen_part.check(network.model, self.record)
@@ -31,12 +49,12 @@ class StoredPosterior(StoredModel):
                     portable_engine(asked, network.model.module), self.record["precision"]
                 )
                 tail = network.after(cut, None, computing)
-                return ModelAverage(tail, network.features(cut, inputs), targets)
-        return ModelAverage(network, inputs, targets)
+                return tail, network.features(cut, inputs)
+        return network, inputs
 
     def average(self, inputs: Any, targets: Tensor | None = None) -> ModelAverage:
-        """Return the model average of all draws on these inputs, with the run's logit scale."""
-        average = self._new_average(inputs, targets)
+        """Return the same average with every output in memory, for a set that is small."""
+        average = ModelAverage(*self._prepared(inputs, targets), targets)
         for x, statistics in self.draws():
             average.add(x, statistics)
         return average.scaled(self.logit_scale)
@@ -52,27 +70,60 @@ class StoredPosterior(StoredModel):
             joined = Examples.joined(group) if can_join else group[0]
             yield self.average(joined.inputs, joined.targets), list(map(len, group))
 
+    def scores_by_client(self, parts: list[Examples]) -> list[dict[str, float]]:
+        """Return each part's scores, which are empty if none of its labels count.
+
+        Parts that are tensors of one shape are joined, and share one pass over the draws.
+        """
+        likelihood, groups = self.network.likelihood, dict[Any, list[int]]()
+        for place, part in enumerate(parts):
+            if not isinstance(likelihood, Classifier) or likelihood.is_scored(part.targets).any():
+                form = part.inputs.shape[1:] if isinstance(part.inputs, Tensor) else place
+                groups.setdefault((form, part.targets.shape[1:]), []).append(place)
+        if not groups:
+            raise InputError("Every target is the ignore_index: give some labels.")
+        found: dict[Any, dict[str, float]] = {}
+        for places in groups.values():
+            group = [parts[place] for place in places]
+            joined = Examples.joined(group) if len(group) > 1 else group[0]
+            owners = np.repeat(places, list(map(len, group)))
+            found |= self.chunked(joined.inputs, joined.targets).scores_by_client(owners)
+        return [found.get(place, {}) for place in range(len(parts))]
+
     def each_prediction(self, inputs: Any) -> Tensor:
         """Return each draw's own prediction, `[chains, draws, examples, ...]`."""
-        average, likelihood = self._new_average(inputs, None), self.network.likelihood
-        each = [list(map(likelihood.prediction, average.add(*draw))) for draw in self.draws()]
-        return torch.stack([torch.stack(of_chains) for of_chains in each], 1)
+        average, likelihood = self.chunked(inputs), self.network.likelihood
+        shape, found = self.read("potential").shape, None
+        average.require_room(shape.numel())
+        for rows, part in average.empty_parts():
+            for index, draw in enumerate(islice(self.draws(), shape[1])):  # It may be running.
+                for chain, own in enumerate(map(likelihood.prediction, part.each(*draw))):
+                    if found is None:
+                        found = own.new_empty(*shape, len(inputs), *own.shape[1:])
+                    found[chain, index, rows] = own
+        assert found is not None
+        return found
 
     @property
     def logit_scale(self) -> float:
         return self.record.get("logit_scale", 1.0)
 
-    def averages(self, inputs: Any, targets: Tensor | None = None) -> dict[str, ModelAverage]:
+    def averages(self, inputs: Any, targets: Tensor | None = None) -> dict[str, ChunkedAverage]:
         """Return the model averages of the draws and the baselines, by their metrics' prefixes."""
-        averages, metrics = {"": self.average(inputs, targets)}, self.folder.metrics()
+        averages, metrics = {"": self.chunked(inputs, targets)}, self.metrics
         if averages[""].logit_scale != 1:
             averages["unscaled_"] = averages[""].scaled(1.0)
         trained = {"warm_start_": self.folder.start_file, "ensemble_": self.folder.ensemble_file}
         for prefix, path in trained.items():
             if path.exists():
                 points, _ = files.read_tensors(path)
-                averages[prefix] = ModelAverage(averages[""].network, averages[""].inputs, targets)
-                averages[prefix].add(points["x"], points["statistics"])
+                averages[prefix] = ChunkedAverage.of_points(
+                    averages[""].network,
+                    averages[""].inputs,
+                    targets,
+                    points["x"],
+                    points["statistics"],
+                )
                 if temperature := metrics.get(f"scaled_{prefix}temperature"):
                     averages[f"scaled_{prefix}"] = averages[prefix].scaled(1 / temperature)
         return averages
@@ -92,7 +143,7 @@ class StoredPosterior(StoredModel):
             raise InputError(f"{self.folder.path} has no draw {cause}.")
 
     def _expected_draws(self) -> int:
-        return self.folder.metrics().get("draws", 0) if self.record["status"] == "finished" else 0
+        return self.metrics.get("draws", 0) if self.record["status"] == "finished" else 0
 
     def draws(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield each draw after burn-in, `[chains, d]`, with its normalisation statistics."""

@@ -6,7 +6,7 @@ import json
 import logging
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -72,6 +72,21 @@ def write_array(path: Path, array: np.ndarray) -> None:
     buffer = io.BytesIO()
     np.save(buffer, array, allow_pickle=False)
     write_atomically(path, buffer.getvalue())
+
+
+@contextmanager
+def writing_rows(path: Path, count: int) -> Iterator[Callable[[np.ndarray], None]]:
+    """Yield a function that appends rows to an array's file, which will have `count` of them."""
+    with _atomically(path) as partial, partial.open("wb") as file:
+
+        def write(rows: np.ndarray) -> None:
+            if not file.tell():
+                shape = count, *rows.shape[1:]
+                header = {"descr": rows.dtype.str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(file, header)
+            file.write(rows.tobytes())
+
+        yield write
 
 
 def write_tensors(path: Path, tensors: Tensors, numbers: Any = None) -> None:

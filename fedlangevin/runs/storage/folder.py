@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -115,7 +115,17 @@ class RunFolder:
             files.write_atomically(self.config_file, readable.encode())
 
     def metrics(self) -> dict[str, Any]:
-        return files.read_json(self.metrics_file) if self.metrics_file.exists() else {}
+        """Return the metrics, or nothing if there are none yet or they are lost.
+
+        A lost or damaged file is written again from the copy in the run's record.
+        """
+        with suppress(files.DamagedFileError):
+            if isinstance(metrics := files.read_json(self.metrics_file), dict):
+                return metrics
+        if metrics := self.holds_run() and self.record().get("metrics"):
+            with suppress(OSError):  # The folder may be read-only.
+                files.write_json(self.metrics_file, metrics)
+        return metrics or {}
 
     def history(self) -> list[dict[str, float]]:
         return files.read_json(self.history_file) if self.history_file.exists() else []
