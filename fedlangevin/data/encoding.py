@@ -19,7 +19,7 @@ def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         if values.is_nested:
             raise InputError("A nested tensor has no fixed shape: give a list, and a collate_fn.")
-        return values.detach().cpu().to_dense()
+        return values.detach().cpu().to_dense().as_subclass(Tensor)
     try:
         array = np.array(values)
         array = array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -1,16 +1,17 @@
 """The forms in which a Python program holds examples, each as a part that a loader can read."""
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset, default_collate
 
 from fedlangevin.data.encoding import as_tensor, is_text
 from fedlangevin.data.loading import Pair, Part
-from fedlangevin.data.trees import SparseRows, is_sparse, joined, mapped
+from fedlangevin.data.trees import SparseRows, is_sparse, joined, mapped, without_subclass
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.randomness import seeded_globally
 
@@ -43,6 +44,7 @@ class Collating:
     def __call__(self, examples: list[Any]) -> Pair:
         if self.function is not None:
             inputs, targets = self.unpack(self.function(examples))
+            inputs = mapped(without_subclass, inputs)
             return inputs, targets if targets is None or is_text(targets) else as_tensor(targets)
         inputs, targets = self.unpack(_stacked(examples))
         if isinstance(inputs, Mapping):  # A tokenised data set still has its text.
@@ -99,7 +101,7 @@ def as_part(
     elif isinstance(data, DataLoader):
         rows, workers = _rows_of(data, name), data.num_workers
         collate_fn = collate_fn if data.collate_fn is default_collate else data.collate_fn
-        data = data.dataset if is_data_set(data.dataset) else _Indexed(data.dataset)
+        data = data.dataset if is_data_set(data.dataset) else Indexed(data.dataset)
     elif not is_data_set(data) and collate_fn is not None:
         data = _as_examples(data)
     if hasattr(data, "with_format") and collate_fn is None and _is_unformatted(data):
@@ -107,7 +109,7 @@ def as_part(
     collate: Callable[[list[Any]], Pair] = Collating(collate_fn, unpack)
     if isinstance(data, IterableDataset) or (is_data_set(data) and not hasattr(data, "__len__")):
         with seeded_globally(0):  # It has no rows to ask for, so it is read once.
-            data = _Indexed(list(data))
+            data = Indexed(list(data))
     elif not is_data_set(data):
         try:
             collate = Columns(*labelled(data))
@@ -120,7 +122,7 @@ def as_part(
     return Part(name, data, rows, collate, workers)
 
 
-class _Indexed(Dataset[Any]):
+class Indexed(Dataset[Any]):
     """Examples that are not to be taken for a pair of inputs and targets."""
 
     def __init__(self, examples: Any) -> None:
@@ -140,12 +142,14 @@ def _as_examples(data: Any) -> Any:
     """
     if isinstance(data, Mapping):
         rows = zip(*data.values(), strict=True)
-        return _Indexed([dict(zip(data, row, strict=True)) for row in rows])
+        return Indexed([dict(zip(data, row, strict=True)) for row in rows])
     if len(data) == 2 and (isinstance(data, tuple) or not isinstance(data[0], tuple | Mapping)):
+        if not all(isinstance(part, Sized) for part in data):
+            return Indexed(data)
         if isinstance(data[0], Mapping) or len(data[0]) != len(data[1]):
             return data
-        return _Indexed(list(zip(*data, strict=True)))
-    return _Indexed(data)
+        return Indexed(list(zip(*data, strict=True)))
+    return Indexed(data)
 
 
 def _is_unformatted(data: Any) -> bool:
@@ -170,7 +174,9 @@ def _stacked(examples: list[Any]) -> Any:
         return {key: _stacked([example[key] for example in examples]) for key in first}
     if isinstance(first, list | tuple):
         return tuple(_stacked(list(same)) for same in zip(*examples, strict=True))
-    return torch.stack(examples).coalesce() if is_sparse(first) else default_collate(examples)
+    if is_sparse(first):
+        return torch.stack(examples).coalesce()
+    return default_collate(list(map(without_subclass, examples)))
 
 
 def _rows_of(loader: DataLoader[Any], name: str) -> list[int] | None:
@@ -180,7 +186,7 @@ def _rows_of(loader: DataLoader[Any], name: str) -> list[int] | None:
     """
     if isinstance(loader.dataset, IterableDataset):
         return None
-    sampler: Any = loader.sampler if loader.batch_size else loader.batch_sampler
+    sampler: Any = loader.sampler if loader.batch_size else _dropping_nothing(loader.batch_sampler)
     with seeded_globally(0):
         rows = sorted(map(int, sampler if loader.batch_size else (i for b in sampler for i in b)))
     if len(set(rows)) < len(rows):
@@ -191,8 +197,17 @@ def _rows_of(loader: DataLoader[Any], name: str) -> list[int] | None:
     return rows
 
 
+def _dropping_nothing(batch_sampler: Any) -> Any:
+    if getattr(batch_sampler, "drop_last", False):
+        (batch_sampler := copy.copy(batch_sampler)).drop_last = False
+    return batch_sampler
+
+
 def _all_batches(loader: DataLoader[Any], name: str) -> Any:
     """Join all the batches of a loader whose data set makes its own batches."""
+    if isinstance(loader.sampler, BatchSampler):
+        sampler = _dropping_nothing(loader.sampler)
+        vars(loader := copy.copy(loader))["sampler"] = sampler  # A loader refuses the assignment.
     try:
         with seeded_globally(0):
             return joined(list(loader))

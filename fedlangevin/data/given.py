@@ -52,8 +52,12 @@ def by_name(clients: Any) -> Mapping[Any, Data]:
 def _is_one_data_set(clients: Any) -> bool:
     if isinstance(clients, DataLoader):
         return clients.batch_sampler is not None
+    if isinstance(clients, Mapping):
+        return any(hasattr(clients.get(key), "__array__") for key in LABEL_KEYS)
     if isinstance(clients, tuple | list):
-        return len(clients) == 2 and all(hasattr(part, "__array__") for part in clients)
+        if len(clients) != 2 or not hasattr(clients[1], "__array__"):
+            return False
+        return hasattr(clients[0], "__array__") or isinstance(clients[0], tuple | Mapping)
     if not is_data_set(clients):
         return False
     # A data set of pairs may hold a client in each.

@@ -42,6 +42,9 @@ class Tree:
     def __len__(self) -> int:
         return len(self.wanted)
 
+    def __getitem__(self, rows: Any) -> "Tree":
+        return replace(self, wanted=self.wanted[rows])
+
     @property
     def nbytes(self) -> int:
         return sum(tensor.nbytes for tensor in tensors_in(self.content))
@@ -89,6 +92,18 @@ def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
     if type(tree) in (list, tuple):
         return type(tree)(mapped(function, branch) for branch in tree)
     return function(tree)
+
+
+def as_leaf(values: Any) -> Any:
+    """Return an array of numbers as a plain tensor, and anything else as it is."""
+    is_numeric = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
+    return torch.as_tensor(values) if is_numeric else without_subclass(values)
+
+
+def without_subclass(values: Any) -> Any:
+    """Return a dense tensor's bare numbers, since a subclass may redefine joining and indexing."""
+    is_dense = isinstance(values, Tensor) and values.layout == torch.strided
+    return values.as_subclass(Tensor) if is_dense and type(values) is not Tensor else values
 
 
 def tensors_in(tree: Any) -> Iterator[Tensor]:

@@ -9,6 +9,7 @@ Label shift is treated apart, since every label tells of it, and not only the do
 
 import math
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,8 @@ _WEIGHTS_PRIOR, _BIASES_PRIOR = (0.2, 16.0), (0.8, 1.0)
 _CONCENTRATIONS = torch.tensor([*(2.0**power for power in range(-3, 5)), 1e7], dtype=torch.float64)
 """The Dirichlet concentrations tried for a client's label shares. The last stands for no shift."""
 _MOST_DIRECTIONS, _MOST_STEPS = 128, 30
+AT_ONCE = 2**20
+"""The most numbers in one array of a pass that goes in chunks."""
 
 LogDensity = Callable[[Tensor], Tensor]
 """A function from a shift of the outputs, `[examples, outputs]`, to each target's log-density."""
@@ -30,9 +33,8 @@ Curvature = Callable[[Tensor], Tensor]
 class Mode(NamedTuple):
     weight_scale: float
     bias_scale: float
-    curvature: Tensor
-    pull: Tensor
-    """The curvature times the shift, plus the slope: the right side of a Newton step."""
+    terms: Callable[[], tuple[Tensor, Tensor]]
+    """Gives the curvature and the right side of a Newton step, which are too large to keep."""
     log_evidence: float
     """The log-evidence of this pair of scales, plus their log-prior."""
 
@@ -57,14 +59,20 @@ def modes(
 ) -> list[Mode]:
     """Return the mode for each pair of scales that the evidence does not rule out at once."""
     columns, found = directions(features)[0], list[Mode]()
+
+    @lru_cache(max(1, AT_ONCE // (len(columns) * outputs)))
+    def terms(weight_scale: float, bias_scale: float, z: Tensor) -> tuple[Tensor, Tensor]:
+        shift = _design(columns, weight_scale, bias_scale) @ z
+        bend = curvature(shift)
+        return bend, bend * shift + with_slope(log_density, shift)[1]
+
     for weight_scale, of_weights in zip(_SCALES.tolist(), _log_prior(*_WEIGHTS_PRIOR), strict=True):
         row = list[Mode]()
         for bias_scale, of_biases in zip(_SCALES.tolist(), _log_prior(*_BIASES_PRIOR), strict=True):
             design = _design(columns, weight_scale, bias_scale)
-            bend, pull, evidence = _mode(design, log_density, curvature, outputs)
-            row.append(
-                Mode(weight_scale, bias_scale, bend, pull, evidence + of_weights + of_biases)
-            )
+            z, evidence = _mode(design, log_density, curvature, outputs)
+            its_terms = partial(terms, weight_scale, bias_scale, z)
+            row.append(Mode(weight_scale, bias_scale, its_terms, evidence + of_weights + of_biases))
             if _is_falling([mode.log_evidence for mode in row], found):
                 break
         found += row
@@ -96,12 +104,10 @@ def label_shift(labels: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
     evidence += (torch.lgamma(strengths) - torch.lgamma(strengths + len(own)))[:, 0]
     evidence[-1] += math.log(9 * (len(evidence) - 1))
     weights = evidence.softmax(0)
-
-    def ratios(counts: Tensor) -> Tensor:
-        shares = (counts[:, None] + pseudo) / (counts.sum(1)[:, None, None] + strengths)
-        return (weights @ shares / usual).log()
-
-    return ratios(counts[None])[0], ratios(counts - own)
+    shares = weights @ ((counts + pseudo) / (len(own) + strengths))
+    each = weights / (len(own) - 1 + strengths[:, 0])
+    without_own = each @ (counts + pseudo) - each.sum() * own
+    return (shares / usual).log(), (without_own / usual).log()
 
 
 def _is_falling(evidences: list[float], others: list[Mode]) -> bool:
@@ -115,7 +121,8 @@ def change(features: Tensor, mode: Mode) -> tuple[Tensor, Tensor]:
     scaled, centre, length = normalised(features)
     columns, axes = directions(scaled)
     design = _design(columns, mode.weight_scale, mode.bias_scale)
-    z = _solved(_roots(design, mode.curvature), design.T @ mode.pull)
+    curvature, pull = mode.terms()
+    z = _solved(design, curvature, design.T @ pull)[0]
     weight = mode.weight_scale * z[1:].T @ axes[: len(z) - 1] / length
     return weight, mode.bias_scale * z[0] - weight @ centre
 
@@ -126,27 +133,37 @@ def _design(columns: Tensor, weight_scale: float, bias_scale: float) -> Tensor:
     return torch.cat([constant, weight_scale * columns], 1) if weight_scale else constant
 
 
-def _roots(design: Tensor, curvature: Tensor) -> Tensor:
-    """Return the Cholesky factor of each output's block of the Hessian, ignoring cross blocks."""
-    blocks = (curvature.T[:, None] * design.T) @ design
-    return torch.linalg.cholesky(blocks + torch.eye(design.shape[1]))
+def _solved(design: Tensor, curvature: Tensor, right: Tensor) -> tuple[Tensor, float]:
+    """Solve with each output's block of the Hessian, ignoring cross blocks.
+
+    The second result is half of the blocks' log-determinant.
+    """
+    size = max(1, AT_ONCE // (design.shape[1] * max(design.shape)))
+    solution, half = torch.empty_like(right), 0.0
+    for bend, side, own in zip(
+        *(t.T.split(size) for t in (curvature, right, solution)), strict=True
+    ):
+        blocks = (bend[:, None] * design.T) @ design
+        roots = torch.linalg.cholesky(blocks + torch.eye(design.shape[1]))
+        own.copy_(torch.cholesky_solve(side[..., None], roots)[..., 0])
+        half += float(roots.diagonal(dim1=1, dim2=2).log().sum())
+    return solution, half
 
 
-def _solved(roots: Tensor, right: Tensor) -> Tensor:
-    return torch.cholesky_solve(right.T[..., None], roots)[..., 0].T
+@torch.enable_grad()
+def with_slope(log_density: LogDensity, shift: Tensor) -> tuple[Tensor, Tensor]:
+    fit = log_density(shift := shift.detach().requires_grad_()).sum()
+    return fit.detach(), torch.autograd.grad(fit, shift)[0]
 
 
 def _mode(
     design: Tensor, log_density: LogDensity, curvature_at: Curvature, outputs: int
-) -> tuple[Tensor, Tensor, float]:
+) -> tuple[Tensor, float]:
     z = design.new_zeros(design.shape[1], outputs)
     for _ in range(_MOST_STEPS):
-        with torch.enable_grad():
-            fit = log_density(shift := (design @ z).requires_grad_()).sum()
-            (slope,) = torch.autograd.grad(fit, shift)
-        shift, value = shift.detach(), fit.detach() - z.square().sum() / 2
-        roots = _roots(design, curvature := curvature_at(shift))
-        step = _solved(roots, gradient := design.T @ slope - z)
+        fit, slope = with_slope(log_density, shift := design @ z)
+        value, gradient = fit - z.square().sum() / 2, design.T @ slope - z
+        step, half_log_determinant = _solved(design, curvature_at(shift), gradient)
         if (gain := (step * gradient).sum()) < 1e-3:
             break
         for share in (0.5**halvings for halvings in range(20)):
@@ -157,5 +174,4 @@ def _mode(
             ):
                 z = moved
                 break
-    evidence = value - roots.diagonal(dim1=1, dim2=2).log().sum()
-    return curvature, curvature * shift + slope, float(evidence)
+    return z, float(value) - half_log_determinant

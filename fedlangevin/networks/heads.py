@@ -1,5 +1,6 @@
 """The linear layer in which a model ends, and the features that reach it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,15 @@ from fedlangevin.data.streamed import PIECE, pieces
 from fedlangevin.data.trees import Tree
 from fedlangevin.devices import onto
 from fedlangevin.errors import InputError
+from fedlangevin.networks.likelihoods.base import Likelihood
+from fedlangevin.networks.likelihoods.categorical import Classifier
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.network import Network
 
 _REFUSAL = (
     "personalise needs a model that ends in an nn.Linear layer, with one row of features for each "
-    "example, and weights that no other layer shares. End the model in one, or use the global run."
+    "example or token, and weights that no other layer shares. End the model in one, or use the "
+    "global run."
 )
 
 
@@ -53,27 +57,46 @@ class Head:
         layer.requires_grad_()
         return module
 
-    def seen(self, network: Network, draw: tuple[Tensor, Tensor], inputs: Any) -> list[Tensor]:
-        """Return one draw's features and outputs, in float64 on the host."""
-        met, parts = list[Tensor](), []
+    def features(self, network: Network, draw: tuple[Tensor, Tensor], inputs: Any) -> Tensor:
+        """Return one draw's features, a row for each example or token, in float64 on the host."""
+        return torch.cat([f for f, _ in self._passes(network, draw, inputs)]).double()
+
+    def outputs(self, network: Network, draw: tuple[Tensor, Tensor], inputs: Any) -> Tensor:
+        """Return one draw's outputs on the host."""
+        return torch.cat([outputs for _, outputs in self._passes(network, draw, inputs)])
+
+    def _passes(
+        self, network: Network, draw: tuple[Tensor, Tensor], inputs: Any
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        met, width = list[Tensor](), self.layer.in_features
         with self.layer.register_forward_pre_hook(lambda _, given: met.append(given[0].clone())):
             for piece in pieces(inputs, PIECE):
                 outputs, features = through_module(network, draw, piece), met.pop()
-                if features.numel() != getattr(piece, "count", len(piece)) * self.layer.in_features:
+                count = piece.count if isinstance(piece, Tree) else len(piece)
+                places, rest = divmod(features.numel(), count * width)
+                extra = outputs[0].numel() - places * self.layer.out_features
+                if rest or extra not in (0, places == 1):
                     raise InputError(_REFUSAL)
-                features = features.reshape(-1, self.layer.in_features)
-                parts.append(
-                    (piece.rows_of(features) if isinstance(piece, Tree) else features, outputs)
-                )
-        return [torch.cat(same).cpu().double() for same in zip(*parts, strict=True)]
+                features = features.reshape(count, places, width)
+                features = piece.rows_of(features) if isinstance(piece, Tree) else features
+                yield features.flatten(0, 1).cpu(), outputs.cpu()
 
-    def shifted(self, outputs: Tensor, shifts: Tensor) -> Tensor:
+    def shifted(self, network: Network, outputs: Tensor, shifts: Tensor) -> Tensor:
         """Return the model's outputs once this layer's own have moved by `shifts`.
 
         `Logistic` puts a 0 in front of the layer's outputs, and that does not move.
         """
-        extra = outputs[0].numel() - self.layer.out_features
-        return outputs + F.pad(shifts, (extra, 0)).view_as(outputs)
+        shifts = F.pad(shifts, (outputs.numel() // len(shifts) - self.layer.out_features, 0))
+        dim = self._dimension(network, outputs)
+        return outputs + shifts.view(outputs.movedim(dim, -1).shape).movedim(-1, dim)
+
+    def rows(self, network: Network, outputs: Tensor, count: int) -> Tensor:
+        """Return the outputs with a row for each of their `count` examples or tokens."""
+        return outputs.movedim(self._dimension(network, outputs), -1).reshape(count, -1)
+
+    def _dimension(self, network: Network, outputs: Tensor) -> int:
+        """Return where this layer's outputs lie: a model may move them in front of its tokens."""
+        return network.likelihood.to_json().get("class_dim", -1) if outputs.ndim > 2 else -1
 
     def moved(self, model: FlatModel, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         """Return a copy of x with these changes added to this layer's weight and bias."""
@@ -88,21 +111,34 @@ class Head:
         A classifier may also apply a log-softmax to them.
         """
         random, few = torch.Generator().manual_seed(0), inputs[: min(len(inputs), 8)]
-        features, before = self.seen(network, draw, few)
+        features = self.features(network, draw, few)
+        before = self.outputs(network, draw, few).double()
         weight = torch.randn(self.layer.weight.shape, generator=random).double()
         weight /= features.norm(dim=1).max().clamp(min=1e-6)
         bias = torch.randn(len(weight), generator=random).double()
         x = self.moved(network.model, draw[0], weight, bias)
-        after = self.seen(network, (x, draw[1]), few)[1]
-        if before[0].numel() - len(bias) not in (0, 1):
-            raise InputError(_REFUSAL)
-        expected = self.shifted(before, F.linear(features, weight, bias))
+        after = self.outputs(network, (x, draw[1]), few).double()
+        expected = self.shifted(network, before, F.linear(features, weight, bias))
         tolerance = 1e-3 * max(1.0, float(before.abs().max()))
         options = (
-            [expected, expected.log_softmax(-1)] if network.likelihood.classifies else [expected]
+            [expected, expected.log_softmax(self._dimension(network, expected))]
+            if has_classes(network.likelihood)
+            else [expected]
         )
         if not any(torch.allclose(after, one, 0, tolerance) for one in options):
             raise InputError(_REFUSAL)
+
+
+def has_classes(likelihood: Likelihood) -> bool:
+    """Whether its targets are classes: one for each example, or for each label, pixel or token."""
+    return likelihood.classifies or isinstance(likelihood, Classifier)
+
+
+def scored(likelihood: Likelihood, targets: Tensor) -> Tensor:
+    """Return a mask of the targets that are not the `ignore_index`."""
+    if isinstance(likelihood, Classifier):
+        return likelihood.is_scored(targets)
+    return torch.ones_like(targets, dtype=torch.bool)
 
 
 @torch.no_grad()

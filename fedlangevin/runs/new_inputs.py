@@ -1,22 +1,13 @@
-"""New inputs for a finished run, read as its own data was: a data set, a file or a folder."""
+"""New inputs for a finished run, read as its own data was: a file or a folder."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-import torch
 
 from fedlangevin.data import arrays, image_folder
 from fedlangevin.data.dataset import Examples, refuse_not_finite
 from fedlangevin.data.encoding import DigitsEncoding, Encoding, ImageEncoding, StandardisedEncoding
 from fedlangevin.data.files import read_npy, read_npz
-from fedlangevin.data.forms import Collate, Columns, as_part, labelled
-from fedlangevin.data.loading import Loader, Pair
-from fedlangevin.data.names import Names
-from fedlangevin.data.streamed import MOST_KEPT_BYTES, Streamed, pieces
-from fedlangevin.data.survey import suited_to_its_collation, survey
 from fedlangevin.data.text import canonical
 from fedlangevin.data.trees import Fields, TreeEncoding
 from fedlangevin.errors import InputError
@@ -35,36 +26,6 @@ _KINDS = (
 
 def encoding_from_json(description: dict[str, Any]) -> Encoding:
     return {kind.kind: kind for kind in _KINDS}[description["kind"]].from_json(description)
-
-
-def read_asked(data: Any, encoding: Encoding, names: Names, collate_fn: Collate | None) -> Pair:
-    """Return the encoded inputs of new data, and its targets or None."""
-    if isinstance(data, list) and not isinstance(data[0], tuple | Mapping):
-        data = [(example, 0) for example in data]  # The collate_fn expects a target with each.
-    unpack = partial(_with_or_without_targets, encoding)
-    part = names.renumbered(
-        as_part(names.in_order(data, "The data"), "The data", collate_fn, unpack)
-    )
-    if isinstance(part.collate, Columns) and not isinstance(encoding, TreeEncoding):
-        return encoding.encode(part.collate.inputs), part.collate.targets
-    inputs = Streamed(Loader([part]), np.arange(len(part.rows)), encoding)
-    if isinstance(encoding, TreeEncoding):
-        inputs = suited_to_its_collation(inputs, encoding.is_ragged)
-    inputs, (targets,), _ = survey(inputs)
-    if inputs.is_tree or len(inputs) * encoding.blank().nbytes > MOST_KEPT_BYTES:
-        return inputs, targets
-    return torch.cat(list(pieces(inputs, 256))), targets
-
-
-def _with_or_without_targets(encoding: Encoding, batch: Any) -> Pair:
-    if isinstance(batch, Mapping):
-        return labelled(batch) if batch.keys() & {"label", "labels"} else (dict(batch), None)
-    if type(batch) not in (list, tuple):
-        return batch, None
-    is_tuple = encoding.names is None if isinstance(encoding, Fields) else False
-    if (is_tuple or getattr(encoding, "is_tuple", False)) and type(batch[0]) not in (list, tuple):
-        return tuple(batch), None
-    return (batch[0], None) if len(batch) == 1 else labelled(batch)
 
 
 def read_unlabelled(path: Path, encoding: Encoding) -> tuple[Any, dict[str, Any]]:

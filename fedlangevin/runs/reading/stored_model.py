@@ -1,20 +1,20 @@
 """A run folder's model, and how it reads new data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
 from fedlangevin.data.dataset import Examples, refuse_not_finite
 from fedlangevin.data.encoding import Encoding, numbered
-from fedlangevin.data.forms import LABEL_KEYS, Collate, is_data_set
+from fedlangevin.data.forms import Collate
 from fedlangevin.data.given import by_name
-from fedlangevin.data.names import INPUTS, TARGETS, Names, warn_of_other_rows
-from fedlangevin.data.trees import Tree, TreeEncoding, fields_of, mapped, tensors_in
+from fedlangevin.data.loading import Pair
+from fedlangevin.data.names import TARGETS, Names, warn_of_other_rows
+from fedlangevin.data.trees import Tree, TreeEncoding, as_leaf, fields_of, mapped, tensors_in
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
 from fedlangevin.models import specification
@@ -33,7 +33,8 @@ from fedlangevin.networks.tensors import named_as
 from fedlangevin.randomness import derive, seeded_globally
 from fedlangevin.records import under
 from fedlangevin.runs import frozen_part, identity
-from fedlangevin.runs.new_inputs import encoding_from_json, read_asked
+from fedlangevin.runs.new_examples import ExampleReader
+from fedlangevin.runs.new_inputs import encoding_from_json
 from fedlangevin.runs.storage import files
 from fedlangevin.runs.storage.folder import RunFolder
 
@@ -146,35 +147,10 @@ class StoredModel:
     def names(self) -> Names:
         return Names(**self.record.get("names", {}))
 
-    def read_inputs(self, data: Any) -> tuple[Any, Any]:
-        """Return the encoded inputs, and their targets if `data` has them, or else None."""
-        is_labelled = self._is_labelled(data)
-        if is_labelled or is_data_set(data) or (self._collate_fn and isinstance(data, list)):
-            data = tuple(data) if is_labelled and isinstance(data, list) else data
-            return read_asked(data, self.encoding, self.names, self._collate_fn)
-        data = self.names.ordered(data, INPUTS, "The data")
-        if isinstance(self.encoding, TreeEncoding):
-            return self._as_one_batch(data), None
-        encoded = self.encoding.encode(data)
-        refuse_not_finite(encoded, "The input")
-        return encoded, None
-
-    def _is_labelled(self, data: Any) -> bool:
-        """Whether it is a pair or a dict as `sample` takes them, and not the inputs alone."""
-        if isinstance(data, Mapping):
-            return any(key in data for key in LABEL_KEYS) and self.encoding.kind in (
-                "fields",
-                "tree",
-            )
-        if not isinstance(data, tuple | list) or len(data) != 2:
-            return False
-        if isinstance(self.encoding, TreeEncoding):
-            takes_two = self.encoding.is_tuple and not isinstance(data[0], tuple | list)
-            return isinstance(data, tuple) and not takes_two
-        with suppress(InputError):
-            self.encoding.encode(self.names.ordered(data, INPUTS, "The data"))
-            return False
-        return hasattr(data[1], "__len__")
+    def read_inputs(self, data: Any, targets: Any = None, needs_targets: bool = False) -> Pair:
+        """Return the encoded inputs, with these `targets`, or the data's own, or None."""
+        reader = ExampleReader(self.encoding, self.names, self._collate_fn, self._as_one_batch)
+        return reader.read(data, targets, needs_targets)
 
     def encode(self, inputs: Any) -> Any:
         return self.read_inputs(inputs)[0]
@@ -182,8 +158,8 @@ class StoredModel:
     def labelled(self, inputs: Any, targets: Any = None, owner: str = "The data") -> Examples:
         """Return encoded examples. A pair, a `Dataset` or a `DataLoader` brings its own targets."""
         warn_of_other_rows(inputs, targets, owner)
-        inputs, its_own = self.read_inputs(inputs)
-        if (targets := its_own if targets is None else targets) is None:
+        inputs, targets = self.read_inputs(inputs, targets, needs_targets=True)
+        if targets is None:
             raise InputError(f"{owner} has no targets: give them beside its inputs, as (x, y).")
         targets = self.names.ordered(targets, TARGETS, owner)
         return Examples(inputs, numbered(targets, self.record.get("classes"))).checked(owner)
@@ -202,7 +178,7 @@ class StoredModel:
 
         Only the model knows which dimension counts them.
         """
-        content = mapped(lambda v: torch.as_tensor(v) if isinstance(v, np.ndarray) else v, content)
+        content = mapped(as_leaf, content)
         for tensor in tensors_in(content):
             refuse_not_finite(tensor, "The input")
         network, uncounted = self.network, Tree.whole(content, 0)
