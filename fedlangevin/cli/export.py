@@ -32,6 +32,7 @@ def _export(arguments: argparse.Namespace, file: Path) -> None:
     import torch
 
     from fedlangevin.data.trees import TreeEncoding, mapped
+    from fedlangevin.networks.probing import differ
     from fedlangevin.networks.serving import untie_from_device
     from fedlangevin.opening import reader_of
     from fedlangevin.runs.reading.run import Run
@@ -53,11 +54,18 @@ def _export(arguments: argparse.Namespace, file: Path) -> None:
         program = torch.export.export(module, (example,), dynamic_shapes=(shapes,))
         is_free = untie_from_device(program)
         torch.export.save(program, content)
+        with torch.no_grad():
+            is_other = differ(module(example), program.module()(example))
     except Exception as error:  # Tracing fails in any way that the model's code can.
         raise InputError(
             f"torch.export cannot follow this model ({first_line(error)}). Serve run.to_module() "
             "from Python instead."
         ) from error
+    if is_other:
+        raise InputError(
+            "The exported program gives other predictions than the run: the model is random, or "
+            "acts differently while it is traced. Serve run.to_module() from Python instead."
+        )
     files.write_atomically(file, content.getvalue())
     form = mapped(lambda t: f"{t.dtype} {['batch', *t.shape[1:]]}".replace("'", ""), example)
     print(f"Wrote {file}, with {draws} draws. It takes {form}.")

@@ -2,13 +2,14 @@
 
 import copy
 import types
-from collections.abc import Container
+from collections.abc import Callable, Container
 from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._C._functorch import is_batchedtensor
+from torch.overrides import TorchFunctionMode
 
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.networks.tensors import shared_parameters
@@ -44,6 +45,47 @@ def private_copy(holder: _Holder, module: nn.Module, sampled: Container[str]) ->
     for layer in memo[id(module)].modules() if id(module) in memo else ():
         _rebind(vars(layer), memo, depth=2)
     return copied
+
+
+def unshare_written(module: nn.Module, sampled: Container[str], run: Callable[[], Any]) -> bool:
+    """Give a copy its own memory for each shared weight to which a pass would write.
+
+    Return whether that is done, which it is not if the pass fails.
+    """
+    shared = {_memory(p): p for p in shared_parameters(module, sampled).values()}
+    while shared:
+        try:
+            with _Guarding(shared):
+                run()
+            break
+        except _WriteError as stopped:
+            weight = shared.pop(stopped.args[0])
+            weight.data = weight.data.clone()
+        except Exception:  # The caller's own pass will say why.
+            return False
+    return True
+
+
+class _WriteError(Exception):
+    """A pass was about to write to the memory at this address."""
+
+
+class _Guarding(TorchFunctionMode):
+    def __init__(self, addresses: Container[int]) -> None:
+        super().__init__()
+        self._addresses = addresses
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+        target = args[0] if writes and args else kwargs.get("out")
+        if isinstance(target, Tensor) and _memory(target) in self._addresses:
+            raise _WriteError(_memory(target))
+        return function(*args, **kwargs)
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
 
 
 def _attributes(layer: nn.Module) -> list[Any]:

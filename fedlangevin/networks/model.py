@@ -1,7 +1,8 @@
 """A private copy of a torch module, seen as a function of flat vectors."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,12 +11,17 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from fedlangevin.data.trees import Fields, Tree
 from fedlangevin.errors import InputError, first_line
-from fedlangevin.networks.copying import private_copy
+from fedlangevin.networks.copying import private_copy, unshare_written
 from fedlangevin.networks.likelihoods.parameters import LikelihoodParameters
 from fedlangevin.networks.tensors import Layout, Swapper, move_attributes, named_as
+from fedlangevin.networks.usage import Usage
 from fedlangevin.randomness import seeded_globally
 
 _RUNNING = ("running_mean", "running_var")
+NO_LOGITS = (
+    "The model must return one tensor with a row for each example: by itself, first in a tuple, "
+    "or as `logits`. Wrap it in a module that does, or give a likelihood that takes its outputs."
+)
 
 
 class FlatModel:
@@ -28,6 +34,8 @@ class FlatModel:
 
     placements = 0
     """How often its tensors have moved in memory, which a captured CUDA graph would not notice."""
+    usage = Usage()
+    _is_evaluating = _has_run = False
 
     def __init__(self, module: nn.Module, fields: Fields | None = None) -> None:
         if any(map(nn.parameter.is_lazy, module.parameters())):
@@ -39,6 +47,11 @@ class FlatModel:
             raise InputError("The model has no parameter with requires_grad=True: unfreeze some.")
         self.parameters = Layout(trainable)
         self.dtype = next(iter(trainable.values())).dtype
+        if name := next((name for name, p in trainable.items() if p.is_complex()), None):
+            raise InputError(
+                f"The parameter {name!r} is complex, and only real ones are sampled. Keep it as "
+                "torch.view_as_real(...), and call torch.view_as_complex on it in `forward`."
+            )
         if {p.dtype for p in trainable.values()} not in ({torch.float32}, {torch.float64}):
             raise InputError(
                 "Small steps need all sampled parameters in float32, or all in float64. Call "
@@ -70,14 +83,24 @@ class FlatModel:
         self.named_tensors = self.module.state_dict(keep_vars=True)
         self.swapper = Swapper(self.module)
 
-    def outputs(self, tensors: Mapping[str, Tensor], inputs: Any) -> Tensor:
-        """Return the module's outputs with these tensors swapped in. It may write to `inputs`."""
-        with self.swapper.holding(tensors):
+    def use(self, usage: Usage) -> None:
+        self.usage = usage
+        usage.impose(self.module)
+
+    def returned(self, tensors: Mapping[str, Tensor], inputs: Any) -> Any:
+        """Return what the module does with these tensors swapped in. It may write to `inputs`."""
+        dropout = self.usage.predicting() if self._is_evaluating else nullcontext()
+        with self.swapper.holding(tensors), dropout:
             if isinstance(inputs, Tree):
-                return inputs.rows_of(logits_of(inputs.feed(self.module, self.dtype)))
+                return inputs.feed(self.module, self.dtype)
             if self.fields is None:
-                return logits_of(self.module(inputs))
-            return logits_of(self.fields.feed(self.module, inputs, self.dtype))
+                return self.module(inputs)
+            return self.fields.feed(self.module, inputs, self.dtype)
+
+    def outputs(self, tensors: Mapping[str, Tensor], inputs: Any) -> Tensor:
+        """Return what `returned` does, as the one tensor that the likelihood takes."""
+        outputs = self.usage.tensor_of(self.returned(tensors, inputs))
+        return inputs.rows_of(outputs) if isinstance(inputs, Tree) else outputs
 
     def _freeze(self, name: str, norm: _BatchNorm) -> None:
         if not norm.track_running_stats:
@@ -163,13 +186,15 @@ class FlatModel:
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Put every layer in evaluation mode inside the context, then restore each one's mode."""
-        training = [layer for layer in self.module.modules() if layer.training]
+        """Turn dropout and its like off inside the context, then restore each layer's mode."""
+        training, before = self.usage.switched(self.module), self._is_evaluating
         for layer in training:
             layer.training = False
+        self._is_evaluating = True
         try:
             yield
         finally:
+            self._is_evaluating = before
             for layer in training:
                 layer.training = True
 
@@ -178,6 +203,11 @@ class FlatModel:
 
         Return its outputs, whether it is random, and the bytes of activations for one example.
         """
+        if not self._has_run:
+            with seeded_globally(0), torch.no_grad():
+                self._has_run = unshare_written(
+                    self.module, self.parameters.shapes, lambda: self.returned({}, inputs.clone())
+                )
         sizes: list[int] = []
 
         def measure(layer: nn.Module, _: object, output: object) -> None:
@@ -204,10 +234,9 @@ class FlatModel:
                     "posterior. Call eval() on that layer."
                 )
         if not isinstance(outputs, Tensor) or outputs.shape[:1] != (len(inputs),):
-            raise InputError(
-                "The model must return one tensor with a row for each example: by itself, first in "
-                "a tuple, or as `logits`. Wrap it in a module that does."
-            )
+            raise InputError(NO_LOGITS)
+        if self.usage.drops is None:
+            self.usage = replace(self.usage, drops=is_random)
         return outputs, is_random, (inputs.nbytes + sum(sizes)) // len(inputs)
 
     @contextmanager
@@ -229,9 +258,3 @@ class FlatModel:
                 f"The model does not accept {form} ({first_line(error)}). "
                 "Change the model or the data to match."
             ) from error
-
-
-def logits_of(outputs: Any) -> Any:
-    if isinstance(outputs, Mapping):
-        return outputs.get("logits")
-    return getattr(outputs, "logits", outputs[0] if isinstance(outputs, tuple | list) else outputs)

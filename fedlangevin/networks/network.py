@@ -1,6 +1,7 @@
 """A model, its likelihood, and the engine that runs them."""
 
 import copy
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,17 +17,24 @@ from fedlangevin.data.trees import Fields, Tree
 from fedlangevin.devices import onto, require_float64, warn_if_bfloat16_is_slow
 from fedlangevin.errors import InputError, first_line
 from fedlangevin.models.networks import Linear
-from fedlangevin.networks import validity
+from fedlangevin.networks import probing, validity
 from fedlangevin.networks.engines.base import Engine, EngineSpec
 from fedlangevin.networks.engines.choice import EngineConfig, choose_engine
 from fedlangevin.networks.engines.functional import LoopEngine
 from fedlangevin.networks.features import Cut, find_cut
 from fedlangevin.networks.likelihoods.base import Likelihood
-from fedlangevin.networks.likelihoods.custom import of_its_kind, suited
+from fedlangevin.networks.likelihoods.custom import function_of, of_its_kind, suited, taking
 from fedlangevin.networks.likelihoods.parameters import LikelihoodParameters
-from fedlangevin.networks.model import FlatModel
+from fedlangevin.networks.likelihoods.several import members_read_by
+from fedlangevin.networks.model import NO_LOGITS, FlatModel
+from fedlangevin.networks.outputs import logits_of, members_of, with_members
+from fedlangevin.networks.tensors import constants_following
+from fedlangevin.networks.usage import Usage
+from fedlangevin.randomness import seeded_globally
 
-_PROBE_EXAMPLES = 3
+log = logging.getLogger(__name__)
+
+_PROBE_EXAMPLES, _FURTHER_PROBES = 3, 8
 _CPU, _AUTOMATIC = torch.device("cpu"), EngineConfig()
 
 
@@ -34,7 +42,8 @@ class Network:
     """A model with its likelihood and engine, checked against the data.
 
     `inputs` and `targets` are data that the model must fit; a few of them choose the engine. To
-    predict from inputs of no fixed shape needs no trial, and `inputs` is then None.
+    predict from inputs of no fixed shape needs no trial, and `inputs` is then None. Given `targets`, it
+    finds the module's `usage`; without them it takes that of a stored run.
     """
 
     def __init__(
@@ -48,6 +57,7 @@ class Network:
         fields: Fields | None = None,
         computing: EngineConfig = _AUTOMATIC,
         device: torch.device = _CPU,
+        usage: Usage | None = None,
     ) -> None:
         self.model = FlatModel(module, fields)
         if targets is not None:
@@ -58,6 +68,7 @@ class Network:
             warn_if_bfloat16_is_slow(device)
         self.likelihood, self.pixels = likelihood.placed(self.model.dtype, device), pixels
         self.computing, self.device = computing, device
+        self._use(usage or self.model.usage)
         self.keeps_type = False
         """Whether the model takes whole numbers as they are, as an embedding does."""
         if inputs is None:
@@ -78,8 +89,13 @@ class Network:
             self.keeps_type = self._takes_as_stored(few, tried)
         self._probe = self.prepare(few), None if targets is None else targets[rows].cpu()
         self.probe_outputs, _, _ = self.model.try_on(self._probe[0])
+        unreached = []
         if targets is not None:
+            self._find_members(targets[rows])
+            probing.check_weights_are_only_read(self.model, self._probe[0])
             validity.check_layers_are_its_own(self.model, module, self._probe[0])
+            unreached = probing.unreached_by(self.model, self._probes(inputs))
+            probing.keep_the_sampled_function(self.model, self._probe[0])
             if not getattr(inputs, "reorders", False):  # A sorted batch's rows cannot be compared.
                 validity.check_examples_are_apart(
                     self.model, lambda order: self.prepare(in_memory(inputs[rows[order]]).cpu())
@@ -88,12 +104,52 @@ class Network:
                 self.likelihood = of_its_kind(self.likelihood, self.probe_outputs)
             self.check_targets(targets)
             self.suit_likelihood(targets)
+            if unreached and self.likelihood.classifies and self.model.usage.members is None:
+                probing.refuse_other_logits(self.model, self._probe[0], int(targets.max()) + 1)
             with _blaming_the_likelihood():
                 used = LikelihoodParameters.used_by(
                     self.likelihood, self.probe_outputs, targets.cpu()
                 )
             self.model.sample_also(used)
         self.engine = choose_engine(computing, self.model, self.likelihood, self._probe, device)
+        if unreached:
+            log.warning(probing.of_unreached(unreached))
+
+    def _use(self, usage: Usage) -> None:
+        self.model.use(usage)
+        if usage.members is not None:
+            self.likelihood = taking(self.likelihood, usage.members, self.model.dtype, self.device)
+
+    def _find_members(self, targets: Tensor) -> None:
+        """Give a user's likelihood all of the model's outputs, unless it takes the logits alone."""
+        inputs, members = self._probe[0], None
+        with torch.no_grad(), seeded_globally(0):
+            outputs = self.model.returned({}, inputs.clone())
+        if not isinstance(outputs, Tensor) and (function := function_of(self.likelihood)):
+            rows = inputs.wanted if isinstance(inputs, Tree) else torch.arange(len(inputs))
+            count = getattr(inputs, "count", len(rows))
+            own = {
+                name: (one[rows] if one.shape[:1] == (count,) else one).to(self.device)
+                for name, one in members_of(outputs)
+            }
+            floats = self.model.dtype if targets.is_floating_point() else None
+            with constants_following(self.device):
+                members = members_read_by(
+                    function, with_members(outputs, own), targets.to(self.device, floats)
+                )
+        if members is None and self.model.usage.tensor_of(outputs) is not logits_of(outputs):
+            raise InputError(NO_LOGITS)
+        self._use(replace(self.model.usage, members=members))
+        if members is not None:
+            self.probe_outputs, _, _ = self.model.try_on(inputs)
+        self.model.use(replace(self.model.usage, rank=self.probe_outputs.ndim))
+
+    def _probes(self, inputs: Any) -> Iterator[Any]:
+        """Yield the probe, and then other small batches, which may take other branches."""
+        yield self._probe[0]
+        spread = torch.linspace(0, len(inputs) - 1, _FURTHER_PROBES * _PROBE_EXAMPLES).long()
+        for rows in spread.split(_PROBE_EXAMPLES):
+            yield self.prepare(in_memory(inputs[rows]).cpu())
 
     @property
     def has_coefficients(self) -> bool:

@@ -12,14 +12,27 @@ from fedlangevin.data.names import INPUTS, Names
 from fedlangevin.data.trees import Fields, Tree, TreeEncoding
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods import Gaussian
-from fedlangevin.networks.model import logits_of
 from fedlangevin.networks.network import Network
+from fedlangevin.networks.tensors import move_attributes
+
+
+def served_copy(network: Network, x: Tensor, statistics: Tensor) -> nn.Module:
+    """Return a module on the host that holds one draw, with its layers set for prediction."""
+    model = network.model
+    member = model.original().requires_grad_(False).cpu()
+    move_attributes(member, torch.device("cpu"))
+    own = dict(member.named_parameters()) | dict(member.named_buffers())
+    for name, drawn in model.swapper.as_used(model.tensors(x, statistics)).items():
+        own[name].copy_(drawn)
+    for layer in model.usage.switched(member):
+        layer.training = False
+    return member
 
 
 class Ensemble(nn.Module):
     """A copy of the model for each draw, and the average of their predictions.
 
-    The copies share their large frozen weights, and stay in evaluation mode.
+    The copies share their large frozen weights, and keep their modes whatever is called.
     """
 
     def __init__(
@@ -36,26 +49,26 @@ class Ensemble(nn.Module):
         self._encoding, self._logit_scale, self._of_draws = encoding, logit_scale, []
         self._floats, self._names = model.dtype, names
         for x, statistics in draws:
-            member = model.original().requires_grad_(False).cpu()
-            own = dict(member.named_parameters()) | dict(member.named_buffers())
-            for name, drawn in model.swapper.as_used(model.tensors(x, statistics)).items():
-                own[name].copy_(drawn)
-            self.members.append(member)
+            self.members.append(served_copy(network, x, statistics))
             self._of_draws.append(model.parameters.unflatten(x) if self._learned.tensors else {})
+        self._usage, self._shape = model.usage, network.engine.task.output_shape
         self._casts = not network.keeps_type
         for name in ("mean", "std") if encoding.pixels else ():
             values = 255 * torch.tensor(getattr(encoding.pixels, name), dtype=model.dtype)
             self.register_buffer(f"pixel_{name}", values[:, None, None])
-        self.eval()
+        self.training = self.members.training = False
 
     def train(self, mode: bool = True) -> "Ensemble":
-        return super().train(False)
+        return self
 
     def forward(self, inputs: Any) -> Tensor:
         """Return what `Run.predict` gives for these inputs, in float64."""
         prepared, each = self._prepared(inputs), list[dict[str, Tensor]]()
         for member, values in zip(self.members, self._of_draws, strict=True):
-            outputs = logits_of(prepared.clone().feed(member, self._floats)).double()
+            with self._usage.predicting():
+                returned = prepared.clone().feed(member, self._floats)
+            outputs = self._usage.tensor_of(returned).double()
+            outputs = outputs if self._shape is None else outputs.reshape(-1, *self._shape)
             with self._learned.at(values):
                 each.append(self._summary(outputs))
         averages = {}

@@ -6,33 +6,15 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from fedlangevin.errors import InputError
 from fedlangevin.networks.likelihoods.parameters import leaves_of
 from fedlangevin.networks.model import FlatModel
+from fedlangevin.networks.usage import WithoutDropout
 from fedlangevin.randomness import seeded_globally
 
 log = logging.getLogger(__name__)
-
-_DROPOUTS = (
-    *(F.dropout, F.dropout1d, F.dropout2d, F.dropout3d, F.alpha_dropout, F.feature_alpha_dropout),
-    *(torch.dropout, torch.alpha_dropout, torch.feature_dropout),
-)
-
-
-class WithoutDropout(TorchFunctionMode):
-    """A context that turns off functional dropout, which ignores a module's evaluation mode."""
-
-    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if function in _DROPOUTS:
-            return args[0] if args else kwargs["input"]
-        if function is F.scaled_dot_product_attention and "dropout_p" in kwargs:
-            kwargs = kwargs | {"dropout_p": 0.0}
-        return function(*args, **kwargs)
 
 
 def refuse_spectral_norm(module: nn.Module) -> None:

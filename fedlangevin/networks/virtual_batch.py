@@ -22,7 +22,7 @@ from fedlangevin.networks.engines.grouped import GroupedEngine
 from fedlangevin.networks.engines.tracing import trace
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.tensors import Layout
-from fedlangevin.networks.validity import WithoutDropout
+from fedlangevin.networks.usage import WithoutDropout
 
 
 def suits_virtual_batch(network: Network) -> bool:

@@ -22,6 +22,7 @@ from fedlangevin.models.specification import DescribedModule
 from fedlangevin.networks import likelihoods, raw_targets
 from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods.categorical import Classifier
+from fedlangevin.networks.likelihoods.custom import CustomClassifier
 from fedlangevin.networks.likelihoods.distributions import DistributionClassifier
 from fedlangevin.networks.likelihoods.links import count_classes
 from fedlangevin.networks.network import Network
@@ -156,6 +157,7 @@ class NetworkTarget(Target):
             "dimension": network.model.parameters.size,
             "parameters": network.model.parameters.to_json(),
             "layers": layers_of(network.model.module),
+            "usage": network.model.usage.to_json(),
             "engine": network.engine.name,
             "precision": self.computing.precision,
             "augment": self.data.clients.augment,
@@ -219,7 +221,7 @@ class NetworkTarget(Target):
                 raise InputError("The targets are text: use a likelihood that classifies.")
             return None
         count = count_classes(network.probe_outputs)
-        if isinstance(network.likelihood, DistributionClassifier):
+        if isinstance(network.likelihood, DistributionClassifier | CustomClassifier):
             count = network.likelihood.log_probabilities(network.probe_outputs).shape[1]
         if self.data.classes is not None and count != len(self.data.classes):
             raise InputError(

@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from fedlangevin.data.dataset import Examples
+from fedlangevin.data.streamed import pieces
+from fedlangevin.devices import onto
 from fedlangevin.errors import FedLangevinError, InputError, first_line
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.average import ModelAverage
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.randomness import derive
+from fedlangevin.networks.probing import differ, moved
+from fedlangevin.randomness import derive, seeded_globally
 from fedlangevin.records import pack
 
 _EXAMPLES = 5
@@ -55,6 +59,26 @@ def try_gradient_and_prediction(site: Site, x: Tensor, statistics: Tensor) -> No
             potential.network, potential.source.examples(slice(_EXAMPLES)).inputs
         )
         average.add(x, statistics)
+        _compare_functions(potential.network, potential.source.examples(slice(_EXAMPLES)).inputs)
+
+
+def _compare_functions(network: Network, inputs: Any) -> None:
+    """Refuse a model whose outputs in a prediction differ from those under a gradient."""
+    model, device, few = network.model, network.device, next(iter(pieces(inputs, _EXAMPLES)))
+    x, statistics = moved(model, 0.05).to(device), model.initial[1].to(device)
+    batch = network.prepare(onto(few, device))
+    with seeded_globally(0, device), network.engine.unrounded():
+        predicted = network.outputs(x, statistics, few)
+        if differ(predicted, network.outputs(x, statistics, few)):
+            return  # The model is random even in a prediction, of which the user has been warned.
+        with network.engine.one_pass, model.evaluating(), torch.enable_grad():
+            sampled = model.outputs(model.tensors(x.requires_grad_(), statistics), batch.clone())
+    if differ(predicted, sampled.detach().cpu()):
+        raise InputError(
+            "The model gives other outputs without a gradient than with one, so it would not "
+            "predict with the function that is sampled. Remove its fast path or cache for eval() "
+            "and no_grad(); for torch's own, torch.backends.mha.set_fastpath_enabled(False)."
+        )
 
 
 @contextmanager

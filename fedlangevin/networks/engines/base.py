@@ -22,7 +22,6 @@ from fedlangevin.graphs import CAPTURES, Replays
 from fedlangevin.networks.likelihoods.base import Likelihood
 from fedlangevin.networks.model import FlatModel
 from fedlangevin.networks.tensors import constants_following
-from fedlangevin.networks.validity import WithoutDropout
 from fedlangevin.potentials.base import Batch
 
 
@@ -138,8 +137,7 @@ class Engine:
 
     def outputs(self, x: Tensor, statistics: Tensor, inputs: Any) -> Tensor:
         """Return each group's outputs, with dropout off."""
-        dropout = WithoutDropout() if self.is_random else nullcontext()
-        with self.one_pass, self.model.evaluating(), dropout:
+        with self.one_pass, self.model.evaluating():
             return self._run(self.model.tensors(x.contiguous(), statistics), inputs)
 
     def gradient(

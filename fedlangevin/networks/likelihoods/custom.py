@@ -21,6 +21,8 @@ from fedlangevin.networks.likelihoods.distributions import (
     DistributionLikelihood,
     gives_a_distribution,
 )
+from fedlangevin.networks.likelihoods.several import OfMembers
+from fedlangevin.networks.outputs import Members
 from fedlangevin.networks.tensors import constants_following
 
 log = logging.getLogger(__name__)
@@ -36,6 +38,8 @@ class Custom(Likelihood):
     link: str | None = None
     dtype: torch.dtype = torch.float32
     device: torch.device | None = None
+    member: str | None = field(default=None, kw_only=True)
+    """Which of several outputs holds the logits."""
 
     def placed(self, dtype: torch.dtype, device: torch.device) -> "Custom":
         """Return a copy that calls the function in this type and on this device, even for scores.
@@ -62,7 +66,8 @@ class Custom(Likelihood):
                 f"{list(outputs.shape)} broadcast against the targets {list(sample.shape)}, give "
                 "them one shape; and take no mean over examples."
             )
-        link = links.find_link(self.nll, outputs, targets)
+        member, link = self._find_link(outputs, targets)
+        found = Custom(self.function, link, self.dtype, self.device, member=member)
         if link is None:
             has_few_values = len(targets.unique()) <= links.count_classes(outputs)
             log.log(
@@ -70,10 +75,33 @@ class Custom(Likelihood):
                 "With this likelihood, a prediction is the mean of the model's outputs, and no "
                 "probability unless they are.",
             )
-        elif links.are_class_numbers(targets, outputs):
+        elif links.are_class_numbers(targets, found.logits(outputs)):
             target = torch.zeros_like(targets[0])
-            return CustomClassifier(self.function, link, self.dtype, self.device, target)
-        return Custom(self.function, link, self.dtype, self.device)
+            return CustomClassifier(
+                self.function, link, self.dtype, self.device, target, member=member
+            )
+        return found
+
+    def _find_link(self, outputs: Tensor, targets: Tensor) -> tuple[str | None, str | None]:
+        """Return the link, after the first of several outputs that has one, if there are several."""
+        if not isinstance(self.function, OfMembers) or len(self.function.members.shapes) == 1:
+            return None, links.find_link(self.nll, outputs, targets)
+        parts = self.function.members.split(outputs)
+        for name, part in parts.items():
+
+            def loss(values: Tensor, targets: Tensor, name: str = name) -> Tensor:
+                columns = [one.reshape(len(one), -1) for one in (parts | {name: values}).values()]
+                return self.nll(torch.cat(columns, 1), targets)
+
+            if (link := links.find_link(loss, part, targets)) in links.LINKS:
+                log.info("Predictions are the probabilities that %s gives.", name)
+                return name, link
+        return None, None
+
+    def logits(self, outputs: Tensor) -> Tensor:
+        if self.member is None or not isinstance(self.function, OfMembers):
+            return outputs
+        return self.function.members.split(outputs)[self.member]
 
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
         targets = targets.to(self.device, self.dtype if targets.is_floating_point() else None)
@@ -84,10 +112,12 @@ class Custom(Likelihood):
         return losses.flatten(1).sum(1) if is_elementwise else losses
 
     def predicted(self, outputs: Tensor) -> Tensor:
-        return outputs if self.link is None else links.LINKS[self.link](outputs)
+        return outputs if self.link is None else links.LINKS[self.link](self.logits(outputs))
 
     def to_json(self) -> dict[str, Any]:
-        return {"name": "custom", "link": self.link}
+        return {"name": "custom", "link": self.link} | (
+            {"member": self.member} if self.member else {}
+        )
 
 
 @dataclass(frozen=True)
@@ -98,6 +128,7 @@ class CustomClassifier(Classifier, Custom):
     """An example of a target, of the shape and type that the function takes."""
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:
+        outputs = self.logits(outputs)
         if self.link == links.BY_THE_LOSS:
             classes = links.count_classes(outputs)
             outputs = links.class_log_probabilities(self.nll, outputs, self.target, classes)
@@ -119,6 +150,25 @@ def of_its_kind(likelihood: Likelihood, outputs: Tensor) -> Likelihood:
     ):
         return DistributionLikelihood(likelihood.function, likelihood.dtype, likelihood.device)
     return likelihood
+
+
+def function_of(likelihood: Likelihood) -> Callable[..., Any] | None:
+    """Return the user's function, or the `nll` of a subclass that defines nothing else."""
+    if isinstance(likelihood, Custom | DistributionLikelihood):
+        return likelihood.function
+    is_plain = likelihood.to_json() == {"name": "custom", "replaced": ["nll"]}
+    return (
+        likelihood.nll if is_plain and type(likelihood).predicted is Likelihood.predicted else None
+    )
+
+
+def taking(
+    likelihood: Likelihood, members: Members, dtype: torch.dtype, device: torch.device
+) -> Likelihood:
+    """Return the likelihood with a function that gets these members of the model's outputs."""
+    if isinstance(likelihood, Custom | DistributionLikelihood):
+        return replace(likelihood, function=OfMembers(likelihood.function, members))
+    return Custom(OfMembers(likelihood.nll, members), None, dtype, device)
 
 
 def suited(likelihood: Likelihood, outputs: Tensor, targets: Tensor) -> Likelihood:
@@ -148,19 +198,22 @@ def from_json(described: dict[str, Any], given: LikelihoodLike | None = None) ->
     """Rebuild a stored run's likelihood. Whatever needs the user's code needs it `given` again."""
     settings = {k: v for k, v in described.items() if k not in ("name", "replaced")}
     if isinstance(given, Likelihood):
-        if "target" not in settings:
+        if "target" not in settings and not settings.get("link"):
             return given.as_it_ran(described)
         given = given.nll
     likelihood: Likelihood
+    member = settings.get("member")
     if described["name"] == "distribution":
         return (DistributionClassifier if settings["of_classes"] else DistributionLikelihood)(
             given or _missing
         )
     if "target" in settings:
         target = torch.tensor(settings["target"])
-        likelihood = CustomClassifier(given or _missing, settings["link"], target=target)
+        likelihood = CustomClassifier(
+            given or _missing, settings["link"], target=target, member=member
+        )
     elif given is not None or described["name"] not in Likelihood.built_in:
-        likelihood = Custom(given or _missing, settings.get("link"))
+        likelihood = Custom(given or _missing, settings.get("link"), member=member)
     else:
         kind = Likelihood.built_in[described["name"]]
         taken = inspect.signature(kind).parameters

@@ -27,9 +27,9 @@ from fedlangevin.networks.likelihoods.parameters import (
     LikelihoodParameters,
     reachable,
 )
-from fedlangevin.networks.model import logits_of
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.tensors import named_as
+from fedlangevin.networks.usage import Usage
 from fedlangevin.randomness import derive, seeded_globally
 from fedlangevin.records import under
 from fedlangevin.runs import frozen_part, identity
@@ -103,6 +103,7 @@ class StoredModel:
             fields=fields_of(self.encoding),
             computing=EngineConfig(portable_engine(engine, module), record["precision"]),
             device=choose_device(self._device),
+            usage=Usage.from_json(record.get("usage", {})),
         )
         if isinstance(network.likelihood, Custom) and self._likelihood and "link" not in described:
             # The folder does not say whether the function classifies: try it on class numbers.
@@ -182,11 +183,15 @@ class StoredModel:
         for tensor in tensors_in(content):
             refuse_not_finite(tensor, "The input")
         network, uncounted = self.network, Tree.whole(content, 0)
-        with network.model.accepting(uncounted), network.engine.one_pass, torch.no_grad():
-            fed = (
-                uncounted.to(network.device).clone().feed(network.model.module, network.model.dtype)
-            )
-            return Tree.whole(content, len(logits_of(fed)))
+        model = network.model
+        with (
+            model.accepting(uncounted),
+            network.engine.one_pass,
+            model.evaluating(),
+            torch.no_grad(),
+        ):
+            returned = model.returned({}, uncounted.to(network.device).clone())
+            return Tree.whole(content, len(model.usage.tensor_of(returned)))
 
 
 def portable_engine(engine: str, module: nn.Module) -> str:
