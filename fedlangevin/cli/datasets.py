@@ -8,9 +8,11 @@ import numpy as np
 
 from fedlangevin.cli.config import Choices
 from fedlangevin.data import arrays, partitions, published
+from fedlangevin.data.class_numbers import numbers_of
 from fedlangevin.data.dataset import Clients, Dataset, Examples, FederatedDataset, RankInfo
 from fedlangevin.data.division import Division
 from fedlangevin.data.image_folder import image_folder
+from fedlangevin.data.names import Names
 from fedlangevin.errors import InputError
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.networks.likelihoods import Likelihood
@@ -64,9 +66,11 @@ def _dataset(choices: Choices) -> Dataset:
         raise InputError(
             f"data={name} has classes, not numbers to predict: use likelihood=categorical."
         )
-    options = {"regression": True} if has_numbers else {}
+    options: dict[str, object] = {"regression": True} if has_numbers else {}
     if name == "mnist" and choices["partition.name"] == "natural":
         options["by_writer"] = True
+    if name in ("arrays", "images") and "reader_version" not in choices.config["data"]:
+        options["reader_version"] = 1  # An earlier release stored this config.
     return _READERS[name](**choices.arguments("data", _READERS[name]), **options)
 
 
@@ -94,8 +98,24 @@ def divided_data(choices: Choices, share: RankInfo) -> FederatedDataset:
     parts = [division.train[division.rows[client]] for client in share.of(len(sizes))]
     clients = Clients.of(parts, sizes, share)
     return FederatedDataset(
-        clients, division.held_out, dataset.encoding, dataset.classes, names, site_names
+        clients,
+        division.held_out,
+        dataset.encoding,
+        dataset.classes,
+        names,
+        site_names,
+        _class_names(choices, dataset),
     )
+
+
+def _class_names(choices: Choices, dataset: Dataset) -> Names | None:
+    """Return the number by which each class goes, where that could be taken for another's."""
+    name, numbers = choices["data.name"], numbers_of(dataset.classes)
+    if name not in ("arrays", "images") or choices.config["data"].get("reader_version", 1) == 1:
+        return None
+    order = sorted(numbers) if name == "images" else numbers  # torchvision sorts folders as text.
+    is_plain = [numbers[label] for label in order] == list(range(len(numbers)))
+    return None if is_plain else Names(labels=numbers)
 
 
 def refuse_changed_clients(choices: Choices) -> None:

@@ -11,6 +11,7 @@ import yaml
 from fedlangevin.config import settings
 from fedlangevin.config.settings import (
     ANYTHING,
+    AUTO,
     BELOW_ONE,
     COUNT,
     DECIMAL,
@@ -79,6 +80,16 @@ _OF_THE_COMMAND: dict[str, tuple[Any, Rule, str]] = {
     "data.augment": (False, FLAG, "Random shifts and mirror images; unsuited to digits or text"),
     "data.size": (32, COUNT, "The side to which `images` are resized"),
     "data.workers": (0, whole_from(0), "Processes that read `images` while the run computes"),
+    "data.site_folders": (
+        "auto",
+        FLAG | AUTO,
+        "Whether the top folders of `images` are sites, with the classes inside them",
+    ),
+    "data.reader_version": (
+        2,
+        settings.EDITION,
+        "1 reads `arrays` and `images` [as earlier releases did](own-data.md#arrays-and-images)",
+    ),
     "data.target": (None, ANYTHING, "The column of a table to predict"),
     "data.formula": (None, ANYTHING, "The formula of `experiment=regression`, as in R"),
     "data.weights": (

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fedlangevin.data.images import PixelScale
+from fedlangevin.data.text import as_words
 from fedlangevin.errors import InputError, first_line
 
 
@@ -183,14 +184,14 @@ class StandardisedEncoding(Encoding):
 
 
 def classes_in(targets: Iterable[Any]) -> list[str] | None:
-    return sorted({str(word) for y in targets if is_text(y) for word in np.ravel(y)}) or None
+    return sorted({str(word) for y in targets if is_text(y) for word in as_words(y).flat}) or None
 
 
 def numbered(targets: Any, classes: Sequence[str] | None) -> Tensor:
     """Return the targets as a tensor, with text labels replaced by their places in `classes`."""
     if not is_text(targets):
         return as_tensor(targets)
-    words, places = np.unique(np.asarray(targets).astype(str), return_inverse=True)
+    words, places = np.unique(as_words(targets), return_inverse=True)
     if unknown := [str(word) for word in words if word not in (classes or ())]:
         raise InputError(f"The label {unknown[0]!r} is none of this run's classes: correct it.")
     numbers = torch.tensor([(classes or []).index(word) for word in words])
@@ -200,7 +201,7 @@ def numbered(targets: Any, classes: Sequence[str] | None) -> Tensor:
 def is_text(targets: Any) -> bool:
     if isinstance(targets, Tensor):
         return False
-    are_words = [isinstance(value, str) for value in np.asarray(targets, object).flat]
+    are_words = [isinstance(value, str | bytes) for value in np.asarray(targets, object).flat]
     if any(are_words) and not all(are_words):
         raise InputError("Some labels are text, and others missing or numbers: make them all text.")
     return any(are_words)

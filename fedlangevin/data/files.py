@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fedlangevin.data.text import as_words
 from fedlangevin.errors import InputError, first_line
 
 log = logging.getLogger(__name__)
@@ -86,6 +87,9 @@ def read_npz(path: str | Path, required: Iterable[str] = ()) -> dict[str, np.nda
         if isinstance(loaded, np.ndarray):
             raise ValueError("it holds one array with no name")
         arrays = dict(loaded)
+    for name, values in arrays.items():
+        if np.asarray(values).dtype.kind == "S" and np.ndim(values):
+            arrays[name] = as_words(values, f"{path}: {name}")
     if missing := [name for name in required if name not in arrays]:
         raise InputError(
             f"{path} has no array {missing[0]!r}; it has {', '.join(arrays) or 'none'}. "

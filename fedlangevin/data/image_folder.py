@@ -1,4 +1,4 @@
-"""The user's own images, in a folder for each class."""
+"""The user's own images, in a folder for each class, or for each site and class."""
 
 import logging
 from collections.abc import Sequence
@@ -8,71 +8,101 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
 
+from fedlangevin.data import image_layout as layout
+from fedlangevin.data.class_numbers import in_numeric_order
 from fedlangevin.data.dataset import Dataset, Examples
-from fedlangevin.data.encoding import ImageEncoding
+from fedlangevin.data.encoding import Encoding, ImageEncoding
 from fedlangevin.data.forms import Collating, labelled
+from fedlangevin.data.image_files import encoding_for, has_only_grey, pixels_of, warn_of_lost_shades
 from fedlangevin.data.loading import Loader, Part
-from fedlangevin.data.partitions import hold_out
+from fedlangevin.data.partitions import hold_out, tidy_sites
 from fedlangevin.data.streamed import MOST_KEPT_BYTES, Streamed, pieces
-from fedlangevin.errors import InputError, first_line
+from fedlangevin.errors import InputError
 from fedlangevin.randomness import generator
 
 log = logging.getLogger(__name__)
 
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm"}
-_GREY_MODES = {"1", "L", "LA", "I", "I;16", "F"}
-
 
 def image_folder(
-    root: str, size: int = 32, test_fraction: float = 0.2, seed: int = 0, workers: int = 0
+    root: str,
+    size: int = 32,
+    test_fraction: float = 0.2,
+    seed: int = 0,
+    workers: int = 0,
+    site_folders: bool | str = "auto",
+    reader_version: int = 2,
 ) -> Dataset:
-    """Read ROOT/CLASS/*, or ROOT/train/CLASS/* and ROOT/test/CLASS/*, at `size`×`size` pixels."""
-    base = Path(root)
-    is_split = (base / "train").is_dir() and (base / "test").is_dir()
-    training = base / "train" if is_split else base
-    classes = [folder.name for folder in _class_folders(training)]
+    """Read ROOT/CLASS/* or ROOT/SITE/CLASS/*, at `size`×`size` pixels.
+
+    Folders named `train`, `val` and `test` may stand above, between or below those.
+    """
+    splits = layout.by_split(layout.found_in(Path(root)), reader_version)
+    training, has_sites = splits.get("train", []), site_folders is True
+    if site_folders == "auto" and reader_version > 1 and layout.look_like_sites(training):
+        has_sites = True
+        log.warning(
+            "The images are read as SITE/CLASS/*, so %r is a site and %r a class. Confirm it with "
+            "data.site_folders=true; if the top folders are classes, give false.",
+            *next(image.folders[:2] for image in training if len(image.folders) > 1),
+        )
+    classes = sorted(set(layout.class_names(training, has_sites)))
     if len(classes) < 2:
         raise InputError(
             f"data.root={root} has {len(classes)} folder(s) of images: give it one for each class."
         )
-    grey = all(_open(path).mode in _GREY_MODES for path in image_files(training))
-    encoding = ImageEncoding((1 if grey else 3, size, size), "uint8")
-    examples = labelled_images(training, classes, encoding.shape, workers)
-    if is_split:
-        test = labelled_images(base / "test", classes, encoding.shape, workers)
-        return Dataset(examples, test, encoding, classes)
-    train, held = hold_out(len(examples), test_fraction, generator(seed, "test split"))
-    return Dataset(examples[train], examples[held], encoding, classes)
+    fraction = 0 if "test" in splits else test_fraction
+    kept, held = hold_out(len(training), fraction, generator(seed, "test split"))
+    paths = [image.path for image in training]
+    if reader_version == 1:
+        encoding = ImageEncoding((1 if has_only_grey(paths) else 3, size, size), "uint8")
+    else:
+        classes, encoding = in_numeric_order(classes), encoding_for(paths, size)
+    parts = {
+        name: _examples(images, has_sites, classes, encoding, Path(root), workers)
+        for name, images in splits.items()
+    }
+    train, test = parts["train"], parts.get("test")
+    if test is None:
+        train, test = train[kept], train[held]
+    unowned = Examples(train.inputs, train.targets)
+    return Dataset(unowned, test, encoding, classes, parts.get("validation"), train.owners)
 
 
-def labelled_images(
-    root: Path, classes: Sequence[str], shape: Sequence[int], workers: int = 0
-) -> Examples:
-    paths, labels = [], []
-    for folder in _class_folders(root):
-        if folder.name not in classes:
-            raise InputError(f"{folder} is no class of the training data: rename or remove it.")
-        class_paths = image_files(folder)
-        paths += class_paths
-        labels += [classes.index(folder.name)] * len(class_paths)
-    return Examples(read_images(paths, shape, root, labels, workers), torch.tensor(labels))
-
-
-def image_files(root: Path) -> list[Path]:
-    """List the images under `root`, without hidden files such as the `._` copies of macOS."""
-    return sorted(
-        path
-        for path in root.rglob("*")
-        if path.suffix.lower() in _SUFFIXES
-        and not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(root).parts)
+def labelled_images(root: Path, classes: Sequence[str], encoding: Encoding) -> Examples:
+    """Read ROOT/CLASS/* or ROOT/SITE/CLASS/*, for a run that has these classes."""
+    images = layout.in_classes(layout.found_in(root))
+    outer, inner = (
+        all(image.folders[depth:] and image.folders[depth] in classes for image in images)
+        for depth in (0, 1)
     )
+    has_sites = inner and (not outer or layout.look_like_sites(images))
+    return _examples(images, has_sites, classes, encoding, root)
+
+
+def _examples(
+    images: Sequence[layout.Found],
+    has_sites: bool,
+    classes: Sequence[str],
+    encoding: Encoding,
+    root: Path,
+    workers: int = 0,
+) -> Examples:
+    number_of, labels = {name: number for number, name in enumerate(classes)}, []
+    for image, name in zip(images, layout.class_names(images, has_sites), strict=True):
+        if name not in number_of:
+            raise InputError(
+                f"{image.path.parent} is no class of the training data: rename or remove it."
+            )
+        labels.append(number_of[name])
+    inputs = read_images([image.path for image in images], encoding, root, labels, workers)
+    sites = tidy_sites(np.array([image.folders[0] for image in images])) if has_sites else None
+    return Examples(inputs, torch.tensor(labels), None, sites)
 
 
 def read_images(
     paths: Sequence[Path],
-    shape: Sequence[int],
+    encoding: Encoding,
     source: Path,
     labels: Sequence[int] = (),
     workers: int = 0,
@@ -80,11 +110,12 @@ def read_images(
     """Return the images as a tensor, or as `Streamed` if that would be large."""
     if not paths:
         raise InputError(f"There are no images in {source}. Check the path.")
-    encoding = ImageEncoding(tuple(shape), "uint8")
-    files = _Files([str(path) for path in paths], labels or [0] * len(paths), shape)
+    warn_of_lost_shades(paths, encoding)
+    files = _Files([str(path) for path in paths], labels or [0] * len(paths), encoding)
     part = Part(str(source), files, range(len(paths)), Collating(None, labelled), workers)
-    images = Streamed(Loader([part]), np.arange(len(paths)), encoding)
-    if len(paths) * encoding.blank().nbytes > MOST_KEPT_BYTES:
+    as_bytes = ImageEncoding(tuple(encoding.shape), "uint8")
+    images = Streamed(Loader([part]), np.arange(len(paths)), as_bytes)
+    if len(paths) * as_bytes.blank().nbytes > MOST_KEPT_BYTES:
         return images
     return torch.cat(list(pieces(images, 256)))
 
@@ -93,35 +124,7 @@ def read_images(
 class _Files:
     paths: Sequence[str]
     labels: Sequence[int]
-    shape: Sequence[int]
+    encoding: Encoding
 
     def __getitem__(self, index: int) -> tuple[torch.Tensor, int]:
-        return torch.tensor(_pixels(Path(self.paths[index]), self.shape)), self.labels[index]
-
-
-def _class_folders(root: Path) -> list[Path]:
-    if not root.is_dir():
-        raise InputError(f"There is no folder {root}. Check data.root.")
-    visible = (p for p in sorted(root.iterdir()) if not p.name.startswith((".", "__MACOSX")))
-    return [folder for folder in visible if folder.is_dir() and image_files(folder)]
-
-
-def _open(path: Path) -> Image.Image:
-    try:
-        with Image.open(path) as image:
-            return ImageOps.exif_transpose(image)
-    except (OSError, ValueError, Image.DecompressionBombError) as error:
-        raise InputError(
-            f"Cannot read {path} ({first_line(error)}): replace or remove it."
-        ) from error
-
-
-def _pixels(path: Path, shape: Sequence[int]) -> np.ndarray:
-    channels, height, width = shape
-    image = _open(path)
-    if image.mode.startswith("I"):  # It has sixteen bits, which `convert` would clip.
-        image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
-    image = image.convert("L" if channels == 1 else "RGB").resize(
-        (width, height), Image.Resampling.BILINEAR
-    )
-    return np.asarray(image).reshape(height, width, channels).transpose(2, 0, 1)
+        return torch.tensor(pixels_of(Path(self.paths[index]), self.encoding)), self.labels[index]

@@ -96,7 +96,7 @@ def fashion_mnist(root: str) -> Dataset:
 def cifar10(root: str, file: str | None = None) -> Dataset:
     """Load CIFAR-10 through torchvision, or from an .npz `file` of the same images."""
     if file is not None:
-        dataset = arrays(file)
+        dataset = arrays(file, reader_version=1)
         if (
             not isinstance(dataset.encoding, ImageEncoding)
             or dataset.encoding.shape != _CIFAR10.shape

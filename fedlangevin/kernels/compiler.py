@@ -61,8 +61,12 @@ def load(*headers: str, entry_points: str = "") -> ctypes.CDLL | None:
 def _built(source: str, command: list[str]) -> ctypes.CDLL:
     key = hashlib.sha256(repr((source, command, platform.machine())).encode()).hexdigest()[:24]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fedlangevin"
-    with suppress(OSError):
-        return ctypes.CDLL(str(cache / f"{key}.so"))
+    for kept in cache.glob(f"{key}-*.so") if os.access(cache, os.R_OK) else ():
+        with suppress(OSError):
+            # Loading a damaged library would kill the process, so its name holds its checksum.
+            if kept.name == _name_of(kept, key):
+                return ctypes.CDLL(str(kept))
+            kept.unlink()
     try:
         cache.mkdir(parents=True, exist_ok=True)
         scratch = tempfile.TemporaryDirectory(dir=cache, ignore_cleanup_errors=True)
@@ -73,8 +77,12 @@ def _built(source: str, command: list[str]) -> ctypes.CDLL:
         line = [*command, "-x", "c++", "-", "-o", str(built)]
         subprocess.run(line, input=source.encode(), capture_output=True, check=True)
         if built.is_relative_to(cache):
-            built = built.replace(cache / built.name)
+            built = built.replace(cache / _name_of(built, key))
         return ctypes.CDLL(str(built))
+
+
+def _name_of(library: Path, key: str) -> str:
+    return f"{key}-{hashlib.sha256(library.read_bytes()).hexdigest()[:16]}.so"
 
 
 @functools.cache

@@ -42,8 +42,8 @@ class Network:
     """A model with its likelihood and engine, checked against the data.
 
     `inputs` and `targets` are data that the model must fit; a few of them choose the engine. To
-    predict from inputs of no fixed shape needs no trial, and `inputs` is then None. Given `targets`, it
-    finds the module's `usage`; without them it takes that of a stored run.
+    predict from inputs of no fixed shape needs no trial, and `inputs` is then None. Given
+    `targets`, it finds the module's `usage`; without them it takes that of a stored run.
     """
 
     def __init__(

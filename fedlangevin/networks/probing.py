@@ -43,8 +43,8 @@ def check_weights_are_only_read(model: FlatModel, inputs: Any) -> None:
         model.outputs(given, inputs.clone())
     if written := [n for n, t in given.items() if t._version or not t.equal(drawn[n])]:
         message = (
-            f"The model writes to its sampled weights as it runs ({_listed(written)}), so the draws "
-            "do not follow its posterior. Compute the changed weight as a new tensor in `forward`."
+            f"The model writes to its sampled weights as it runs ({_listed(written)}), so the "
+            "draws do not follow its posterior. Compute the changed weight as a new tensor."
         )
         if any(given[name]._version for name in written):
             raise InputError(message)

@@ -5,7 +5,7 @@ It is found once, before sampling, and the run folder keeps it.
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -59,7 +59,7 @@ class Usage:
     @classmethod
     def from_json(cls, described: dict[str, Any]) -> "Usage":
         shapes = described.get("members")
-        return cls(**described | {"members": Members(dict(shapes)) if shapes else None})
+        return replace(cls(**described), members=Members(dict(shapes)) if shapes else None)
 
     def to_json(self) -> dict[str, Any]:
         members = self.members and list(map(list, self.members.shapes.items()))

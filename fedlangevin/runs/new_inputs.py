@@ -8,6 +8,8 @@ from fedlangevin.data import arrays, image_folder
 from fedlangevin.data.dataset import Examples, refuse_not_finite
 from fedlangevin.data.encoding import DigitsEncoding, Encoding, ImageEncoding, StandardisedEncoding
 from fedlangevin.data.files import read_npy, read_npz
+from fedlangevin.data.image_files import ImageFileEncoding
+from fedlangevin.data.image_layout import image_files
 from fedlangevin.data.text import canonical
 from fedlangevin.data.trees import Fields, TreeEncoding
 from fedlangevin.errors import InputError
@@ -16,6 +18,7 @@ from fedlangevin.tables.encoding import TableEncoding, targets_of, with_targets
 _KINDS = (
     Encoding,
     ImageEncoding,
+    ImageFileEncoding,
     DigitsEncoding,
     StandardisedEncoding,
     TableEncoding,
@@ -37,8 +40,8 @@ def read_unlabelled(path: Path, encoding: Encoding) -> tuple[Any, dict[str, Any]
         }
         return encoding.encode(rows), {"row": list(rows.frame.index)} | names
     if path.is_dir():
-        paths = image_folder.image_files(path)
-        inputs = image_folder.read_images(paths, _image_shape(encoding, path), path)
+        paths = image_files(path)
+        inputs = image_folder.read_images(paths, _of_images(encoding, path), path)
         return inputs, {"file": [str(image.relative_to(path)) for image in paths]}
     if path.suffix == ".npy":
         inputs = encoding.encode(read_npy(path))
@@ -59,15 +62,15 @@ def read_labelled(
         rows = with_targets(encoding.read(path, column).without_totals(), column)
         return Examples(encoding.encode(rows), targets_of(rows, column, classes))
     if path.is_dir():
-        return image_folder.labelled_images(path, classes or [], _image_shape(encoding, path))
+        return image_folder.labelled_images(path, classes or [], _of_images(encoding, path))
     archive = read_npz(path)
     x, y = arrays.pair(archive, "_test" if "x_test" in archive else "", path)
     return arrays.labelled(x, y, encoding, classes, path)
 
 
-def _image_shape(encoding: Encoding, path: Path) -> Sequence[int]:
+def _of_images(encoding: Encoding, path: Path) -> Encoding:
     if encoding.pixels is None:
         raise InputError(
             f"{path} is a folder, but this run does not take images: give an .npz file."
         )
-    return encoding.shape
+    return encoding

@@ -108,10 +108,12 @@ class SiteFiles(Record):
 
     def of_server(self, files: dict[str, Any], data: FederatedDataset) -> dict[str, Examples]:
         """Read the server's own held-out files, with the clients' encoding."""
-        return {
-            name: self._read(read_npz(file), "", file, data.encoding, data.classes)
-            for name, file in files.items()
-        }
+        found = {}
+        for name, file in files.items():
+            found[name] = self._read(named := read_npz(file), "", file, data.encoding, data.classes)
+            if self.encoded is None:
+                arrays.warn_of_unread(named, ("x", "y"), file, "x and y")
+        return found
 
     def _read(
         self, named: Any, suffix: str, file: Any, encoding: Encoding, classes: Any
@@ -151,6 +153,9 @@ def describe_arrays(site: Site, is_numbered: bool) -> dict[str, dict[str, Any]]:
         file = site.files[name]
         named = _archives(site)[file] = read_npz(file)
         x, y = arrays.pair(named, "", file)
+        if not is_encoded:
+            read = ["x", "y"] + ["x_test", "y_test"] * _has_test(named)
+            arrays.warn_of_unread(named, read, file, "x and y, and x_test with y_test")
         encoding = arrays.encoding_of(x)
         if site.policy is not None:
             site.policy.check_rows([len(x)])

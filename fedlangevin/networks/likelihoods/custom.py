@@ -83,7 +83,7 @@ class Custom(Likelihood):
         return found
 
     def _find_link(self, outputs: Tensor, targets: Tensor) -> tuple[str | None, str | None]:
-        """Return the link, after the first of several outputs that has one, if there are several."""
+        """Return which of several outputs is the first to have a link, and that link."""
         if not isinstance(self.function, OfMembers) or len(self.function.members.shapes) == 1:
             return None, links.find_link(self.nll, outputs, targets)
         parts = self.function.members.split(outputs)

@@ -69,7 +69,9 @@ class PredictionEvaluator(Evaluator):
         # Validation data comes first, since the user may choose the number of chains by this.
         splits = [name for name in ("validation", "test") if name in self.held_out]
         self._halved = [] if network.has_coefficients else splits[:1]
-        self._halves = {n: Halves(a) for n, a in self._averages.items() if n in self._halved}
+        self._halves: dict[str, Halves] = {
+            n: Halves(a) for n, a in self._averages.items() if n in self._halved
+        }
 
     def use_folder(self, folder: RunFolder) -> None:
         self._folder = folder

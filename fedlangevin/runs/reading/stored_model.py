@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from fedlangevin.data.class_numbers import as_positions
 from fedlangevin.data.dataset import Examples, refuse_not_finite
-from fedlangevin.data.encoding import Encoding, numbered
-from fedlangevin.data.forms import Collate
+from fedlangevin.data.encoding import Encoding, is_text, numbered
+from fedlangevin.data.forms import Collate, is_data_set
 from fedlangevin.data.given import by_name
 from fedlangevin.data.loading import Pair
 from fedlangevin.data.names import TARGETS, Names, warn_of_other_rows
@@ -159,11 +160,16 @@ class StoredModel:
     def labelled(self, inputs: Any, targets: Any = None, owner: str = "The data") -> Examples:
         """Return encoded examples. A pair, a `Dataset` or a `DataLoader` brings its own targets."""
         warn_of_other_rows(inputs, targets, owner)
+        is_set = is_data_set(inputs)
         inputs, targets = self.read_inputs(inputs, targets, needs_targets=True)
         if targets is None:
             raise InputError(f"{owner} has no targets: give them beside its inputs, as (x, y).")
         targets = self.names.ordered(targets, TARGETS, owner)
-        return Examples(inputs, numbered(targets, self.record.get("classes"))).checked(owner)
+        labels = numbered(targets, classes := self.record.get("classes"))
+        # A data set that names its classes has been renumbered to the run's own labels.
+        if not is_text(targets) and not (self.names.are_shown and is_set):
+            labels = as_positions(labels, classes, self.names.labels)
+        return Examples(inputs, labels).checked(owner)
 
     def labelled_clients(self, clients: Any) -> dict[Any, Examples]:
         found = {}

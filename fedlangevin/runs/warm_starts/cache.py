@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import json
 import logging
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,9 +14,10 @@ from fedlangevin.data.dataset import digest
 from fedlangevin.federation.transport import Traffic
 from fedlangevin.networks.network import Network
 from fedlangevin.randomness import derive
+from fedlangevin.records import Tensors
 from fedlangevin.runs.loop import RunCallbacks
 from fedlangevin.runs.resuming import behaviour
-from fedlangevin.runs.storage.files import Lock
+from fedlangevin.runs.storage.files import Checkpoint, Lock
 from fedlangevin.runs.targets import Problem
 
 log = logging.getLogger(__name__)
@@ -72,6 +74,28 @@ def _of_network(network: Network, problem: Problem, initial: Tensor) -> list[obj
         with contextlib.suppress(OSError, TypeError):
             parts.append(inspect.getsource(thing if inspect.isfunction(thing) else type(thing)))
     return parts
+
+
+class CachedStart(Checkpoint):
+    """A warm start's checkpoint, with a checksum: a damaged one would mislead every later run."""
+
+    def save(self, tensors: Tensors, numbers: Any) -> None:
+        super().save(tensors, numbers | {"checksum": _checksum(tensors, numbers)})
+
+    def load(self) -> tuple[Tensors, Any] | None:
+        if (saved := super().load()) is None:
+            return None
+        # Earlier releases stored no checksum.
+        if saved[1].pop("checksum", None) in (None, _checksum(*saved)):
+            return saved
+        log.warning("The stored warm start is damaged, and is trained again.")
+        self.forget()
+        return None
+
+
+def _checksum(tensors: Tensors, numbers: Any) -> str:
+    values = digest(*(tensors[name] for name in sorted(tensors) if tensors[name].numel()))
+    return f"{derive(values, sorted(tensors), json.dumps(numbers)):016x}"
 
 
 @contextlib.contextmanager

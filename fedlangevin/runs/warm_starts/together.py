@@ -22,9 +22,8 @@ from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.networks.stream_source import StreamSource
 from fedlangevin.potentials.base import Batch
 from fedlangevin.runs.loop import Loop
-from fedlangevin.runs.storage.files import Checkpoint
 from fedlangevin.runs.targets import Problem
-from fedlangevin.runs.warm_starts.cache import turn_to_train
+from fedlangevin.runs.warm_starts.cache import CachedStart, turn_to_train
 from fedlangevin.runs.warm_starts.methods import Context, WarmStart
 from fedlangevin.runs.warm_starts.training import PooledWarmStart, length_of
 from fedlangevin.samplers.runtime.chain import Chain
@@ -45,7 +44,7 @@ def train_together(warm_start: WarmStart, context: Context) -> None:
         by_iteration = defaultdict(list)
         for origin in origins:  # Every job locks in this order, so none waits for another for ever.
             locks.enter_context(turn_to_train(origin[2], context.stop))
-            saved = Checkpoint(origin[2]).load()
+            saved = CachedStart(origin[2]).load()
             if (iteration := 0 if saved is None else saved[1]["iteration"]) < steps - 1:
                 by_iteration[iteration].append(origin)
         for level in by_iteration.values():
@@ -72,7 +71,7 @@ def _train(
     warm_start: PooledWarmStart, origins: list[tuple[Tensor, int, Path]], context: Context
 ) -> None:
     pooled = replace(context.problem, transport=context.problem.transport.pooled())
-    checkpoints = [Checkpoint(path) for *_, path in origins]
+    checkpoints = [CachedStart(path) for *_, path in origins]
     members = [
         warm_start.begin(pooled, initial, seed, checkpoint.load())[0]
         for (initial, seed, _), checkpoint in zip(origins, checkpoints, strict=True)

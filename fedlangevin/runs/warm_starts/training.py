@@ -28,9 +28,8 @@ from fedlangevin.potentials.base import batch_share
 from fedlangevin.randomness import derive
 from fedlangevin.runs.curves import point_of_curves
 from fedlangevin.runs.loop import Loop
-from fedlangevin.runs.storage.files import Checkpoint
 from fedlangevin.runs.targets import Problem
-from fedlangevin.runs.warm_starts.cache import key, turn_to_train
+from fedlangevin.runs.warm_starts.cache import CachedStart, key, turn_to_train
 from fedlangevin.runs.warm_starts.methods import (
     Context,
     Start,
@@ -117,14 +116,14 @@ class TrainedWarmStart(WarmStart):
             for step_backoff in _BACK_OFFS:
                 try:
                     tensors, numbers = self._train(
-                        initial, seed, step_backoff, Checkpoint(path), context
+                        initial, seed, step_backoff, CachedStart(path), context
                     )
                     break
                 except DivergenceError:
                     if self.learning_rate != "auto" or step_backoff == _BACK_OFFS[-1]:
                         raise
                     log.info("The warm start diverged, and begins again more slowly.")
-                    Checkpoint(path).forget()
+                    CachedStart(path).forget()
         problem.transport.add(Traffic(**numbers.get("search", {})))
         traffic = Traffic(**numbers["counts"])
         if chain:  # All chains could have shared their rounds, as they do while sampling.
@@ -158,7 +157,7 @@ class TrainedWarmStart(WarmStart):
         initial: Tensor,
         seed: int,
         step_backoff: float,
-        checkpoint: Checkpoint,
+        checkpoint: CachedStart,
         context: Context,
     ) -> Saved:
         """Train one chain, continuing from its checkpoint if any, and return its last state."""
