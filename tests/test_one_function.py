@@ -15,6 +15,7 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 import fedlangevin as fl
+from fedlangevin.networks.likelihoods import Likelihood
 
 SOURCE = torch.Generator().manual_seed(0)
 X, VALUES = torch.randn(12, 4, generator=SOURCE), torch.randn(12, 3, generator=SOURCE)
@@ -135,7 +136,7 @@ def test_features_before_the_logits_are_refused():
         sample(Heads(lambda net, features, a, b: (features, a)))
 
 
-class OwnNormal(fl.Likelihood):
+class OwnNormal(Likelihood):
     def nll(self, outputs, targets):
         return -Normal(outputs[0], outputs[1].exp()).log_prob(targets).sum(1)
 

@@ -126,6 +126,8 @@ def _filled(sampler: str, given: Values, presets: Presets) -> Values:
             left_open["prior.variance"] = presets.get("prior.variance", declared["prior.variance"])
         specific, general = [left_open], []
     else:
+        # The package's presets were tuned for its own samplers, and not for a user's class.
+        presets = presets.yielding(_set_by_a_user_s_class(str(target)))
         specific, general = presets.specific(sampler, warm_start), presets.general()
 
     # Each setting takes its value from the first layer that has it.
@@ -199,6 +201,15 @@ def _of_a_user_s_class(target: str) -> Values:
             if field.default is None or isinstance(field.default, int | float | str)
         }
     return {}
+
+
+def _set_by_a_user_s_class(target: str) -> set[str]:
+    """Return the settings whose defaults are written in the user's own classes."""
+    if not (defaults := _of_a_user_s_class(target)):
+        return set()
+    classes = pkgutil.resolve_name(target).__mro__
+    own = [kind for kind in classes if not kind.__module__.startswith("fedlangevin.")]
+    return {f"sampler.{name}" for kind in own for name in vars(kind)} & defaults.keys()
 
 
 def _not_applying(values: Values, given: Values) -> list[str]:

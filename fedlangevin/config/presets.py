@@ -4,6 +4,7 @@ A preset is named after the data to which it applies. Three have other names: `a
 experiment's file, `timm` for that model, and `base` for every run. docs/settings.md has the format.
 """
 
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -52,6 +53,21 @@ class Presets:
         names += ["timm", "base"] if is_timm else ["base"]
         self._presets = [flatten(known[name]) for name in names if name in known]
         self.unused = [name for name in composed if name not in (*names, "timm")]
+
+    def yielding(self, keys: set[str]) -> "Presets":
+        """Return these presets without the values for `keys` that the package's own files give."""
+        ours = [flatten(preset) for file in _in_files().values() for preset in file.values()]
+
+        def yields(name: str, value: object) -> bool:
+            is_meant = ".".join(name.split(".")[-2:]) in keys
+            return is_meant and any(name in own and own[name] == value for own in ours)
+
+        other = copy.copy(self)
+        other._presets = [
+            {name: value for name, value in preset.items() if not yields(name, value)}
+            for preset in self._presets
+        ]
+        return other
 
     def general(self) -> list[Values]:
         """Return each preset's values for all samplers."""

@@ -142,7 +142,10 @@ class Subsets:
 
     def _draw(self, block: int) -> None:
         shape = (_BLOCK * self._chains, self._width)
-        if self._pass_keys is None:
+        if self._width >= self._sizes.max():  # Every batch is the same, so one copy serves.
+            whole = np.arange(self._width) % self._sizes[:, None]
+            subsets = whole[:, None].repeat(self._chains, 1)
+        elif self._pass_keys is None:
             subsets = uniform_subsets(self._subset_stream.uniform(block, *shape), self._sizes)
         else:
             clients = zip(self._pass_keys, self._sizes, strict=True)
@@ -163,8 +166,10 @@ class Subsets:
         return rows.reshape(self._chains, _BLOCK, -1).swapaxes(0, 1).reshape(-1, self._width)
 
     def _by_iteration(self, by_client: np.ndarray) -> Tensor:
-        groups = np.moveaxis(by_client, 0, 1).reshape(_BLOCK, -1, *by_client.shape[2:])
-        return torch.from_numpy(np.ascontiguousarray(groups)).to(self._weights.device)
+        iterations = by_client.shape[1] // self._chains
+        groups = np.moveaxis(by_client, 0, 1).reshape(iterations, -1, *by_client.shape[2:])
+        on_device = torch.from_numpy(np.ascontiguousarray(groups)).to(self._weights.device)
+        return on_device.expand(_BLOCK, *groups.shape[1:])
 
 
 _CACHED_BYTES = 2**22

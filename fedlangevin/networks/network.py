@@ -28,13 +28,14 @@ from fedlangevin.networks.likelihoods.parameters import LikelihoodParameters
 from fedlangevin.networks.likelihoods.several import members_read_by
 from fedlangevin.networks.model import NO_LOGITS, FlatModel
 from fedlangevin.networks.outputs import logits_of, members_of, with_members
+from fedlangevin.networks.rough_inputs import blurred_by_bfloat16
 from fedlangevin.networks.tensors import constants_following
 from fedlangevin.networks.usage import Usage
 from fedlangevin.randomness import seeded_globally
 
 log = logging.getLogger(__name__)
 
-_PROBE_EXAMPLES, _FURTHER_PROBES = 3, 8
+_PROBE_EXAMPLES, _FURTHER_PROBES, _ROWS_FOR_ROUNDING = 3, 8, 256
 _CPU, _AUTOMATIC = torch.device("cpu"), EngineConfig()
 
 
@@ -87,6 +88,8 @@ class Network:
                 self.model.try_on(batch)
         elif pixels is None:
             self.keeps_type = self._takes_as_stored(few, tried)
+        if computing.precision == "bfloat16" and targets is not None:
+            computing = self.computing = self._precise_enough(inputs)
         self._probe = self.prepare(few), None if targets is None else targets[rows].cpu()
         self.probe_outputs, _, _ = self.model.try_on(self._probe[0])
         unreached = []
@@ -114,6 +117,19 @@ class Network:
         self.engine = choose_engine(computing, self.model, self.likelihood, self._probe, device)
         if unreached:
             log.warning(probing.of_unreached(unreached))
+
+    def _precise_enough(self, inputs: Any) -> EngineConfig:
+        """Return `computing`, in full precision if bfloat16 would blur one of the inputs."""
+        rows = torch.linspace(0, len(inputs) - 1, min(len(inputs), _ROWS_FOR_ROUNDING)).long()
+        some = self.prepare(in_memory(inputs[rows]))
+        if not isinstance(some, Tensor) or (column := blurred_by_bfloat16(some)) is None:
+            return self.computing
+        log.warning(
+            "bfloat16 would round away the changes of input %d, which are small beside its size. "
+            "So this run is in float32. To keep bfloat16, centre that input.",
+            column,
+        )
+        return replace(self.computing, precision="float32")
 
     def _use(self, usage: Usage) -> None:
         self.model.use(usage)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from fedlangevin.data.dataset import Examples
+from fedlangevin.networks.chunks import chunks
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.randomness import generator
@@ -20,6 +22,8 @@ UNSCALED = len(SCALES) // 2
 _SCALE_SPREAD = 0.3
 """The prior's spread for the logarithm of the scale."""
 _MOST_HELD_OUT = 5000
+_LARGEST_LOSS = 20
+"""Beyond a guess's, in nats. A wrong cell can cost thousands, and would decide the scale alone."""
 
 
 class Split(NamedTuple):
@@ -60,24 +64,46 @@ def best_scale(losses: Tensor, can_scale: bool = True) -> tuple[Tensor, Tensor]:
     )
 
 
-def log_predictions(network: Network, examples: Examples, x: Tensor, statistics: Tensor) -> Tensor:
-    """Return one draw's log-probability of each class; with no classes, of each target."""
-    outputs = network.outputs(x, statistics, examples.inputs)
+def losses_by_scale(
+    network: Network,
+    examples: Examples,
+    draws: Sequence[tuple[Tensor, Tensor]],
+    averages: Sequence[range],
+) -> Tensor:
+    """Return each example's NLL as `[averages, scales, examples]`.
+
+    Each of `averages` is a model average of these of the `draws`, which come with their statistics.
+    Where there are no logits to scale, all scales have the same losses.
+    """
+    losses = torch.empty(len(averages), len(SCALES), len(examples), dtype=torch.float64)
+    for rows, inputs in chunks(network, examples.inputs):
+        part, sums = Examples(inputs, examples.targets[rows].cpu()), dict[int, Tensor]()
+        dtype = torch.float64 if rows == slice(None) else network.model.dtype
+        for number, draw in enumerate(draws):
+            logs = _log_predictions(network, part, *draw, dtype)
+            for index, members in enumerate(averages):
+                if number in members:
+                    sums[index] = logs.logaddexp(sums[index]) if index in sums else logs
+                if number == members[-1]:
+                    average = sums.pop(index) - np.log(len(members))
+                    losses[index, :, rows] = _scaled_losses(network, average, part.targets)
+    return losses
+
+
+def _log_predictions(
+    network: Network, examples: Examples, x: Tensor, statistics: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """Return one draw's log-probability of each class; with no logits to scale, of each target."""
+    outputs = network.outputs(x, statistics, examples.inputs, dtype)
     with network.likelihood_at(x) as likelihood:
         if likelihood.classifies:
-            return likelihood.summarise(outputs, examples.targets.cpu())["log_probabilities"]
-        return -likelihood.nll(outputs, examples.targets.cpu())
+            return likelihood.summarise(outputs, examples.targets)["log_probabilities"]
+        return -likelihood.nll(outputs, examples.targets)
 
 
-def losses_by_scale(logs: Tensor, examples: Examples) -> Tensor:
-    """Return the NLL of the average of the draws' `log_predictions`, `[scales, examples]`.
-
-    Where there are no classes, there are no logits to scale, and all rows are the same.
-    """
-    average = logs.logsumexp(0) - np.log(len(logs))
+def _scaled_losses(network: Network, average: Tensor, targets: Tensor) -> Tensor:
     if average.ndim == 1:
-        return -average.expand(len(SCALES), -1)
-    labels = examples.targets.cpu().flatten().long()
-    return torch.stack(
-        [torch.nn.functional.cross_entropy(s * average, labels, reduction="none") for s in SCALES]
-    )
+        return -average
+    labels = targets.flatten().long()
+    losses = torch.stack([F.cross_entropy(s * average, labels, reduction="none") for s in SCALES])
+    return losses.clamp(max=_LARGEST_LOSS + np.log(average.shape[1]))

@@ -19,6 +19,7 @@ from fedlangevin.tables.rows import as_labels
 from fedlangevin.tables.sources import SiteRows, site_labels
 
 INTERCEPT, BASELINE, CURVES = "(intercept)", "(baseline)", "(curves)"
+ENTRY, VISITS = "(entry)", "(visits)"
 _MOST_PEOPLE = 10**7
 _CODED = re.compile(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?")
 """A factor and its level, in the name that formulaic gives a column."""
@@ -56,7 +57,10 @@ class Design(Record):
     weights: str | None = None
     """The column that says how many people each row stands for."""
     knots: dict[str, list[float]] = field(default_factory=dict)
-    """The knots of each spline, `poly` or `cut` by its text, and of `BASELINE` and `CURVES`."""
+    """The knots of each spline, `poly` or `cut` by its text, and of `BASELINE` and `CURVES`.
+
+    `VISITS` has the starts of those intervals of `CURVES` that enclose one time of many events.
+    """
     ranges: dict[str, list[float]] = field(default_factory=dict)
     """For each spline, `poly` or `cut`, the range that holds nearly all of its argument."""
     made_of: list[list[int]] = field(default_factory=list)

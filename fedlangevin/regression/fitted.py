@@ -128,6 +128,12 @@ class Fitted:
             if reading.columns is None:
                 raise
             rows = Rows(inputs, "The table", needed, reading)
+        if known := {*design.formula.grouping_columns} & {*rows.frame.columns} - {design.site}:
+            log.warning(
+                "The effect of each %r stays at its site, so every row is predicted as for a new "
+                "one. Leave out that column to say that this is what you want.",
+                min(known),
+            )
         has_sites = design.site in rows.frame.columns
         sites = site_labels(rows, design.site) if has_sites else np.full(len(rows), "", object)
         differs = design.has_site_effects or design.formula.strata

@@ -1,5 +1,6 @@
 """What sites send for survival curves, and for the check of proportional hazards."""
 
+import logging
 from functools import partial
 
 import numpy as np
@@ -8,10 +9,12 @@ from torch import Tensor
 
 from fedlangevin.federation.tasks import EACH, SUM, Site, as_kind, task
 from fedlangevin.regression.block import Block, RowChunk
-from fedlangevin.regression.design import CURVES, Design
+from fedlangevin.regression.design import CURVES, VISITS, Design
 from fedlangevin.regression.families.cox import Cox
 from fedlangevin.regression.potential import RegressionPotential
 from fedlangevin.samplers.adaptation.laplace import derivatives_of
+
+log = logging.getLogger(__name__)
 
 MOST_STRATA = 24
 """The most strata inside a site that get curves. With more, as in matched pairs, none do."""
@@ -20,6 +23,20 @@ _CHUNK_ROWS = 1024
 
 def count_strata(design: Design) -> int:
     return int(np.prod([len(design.levels[stratum.text]) for stratum in design.strata]))
+
+
+def warn_of_curves(design: Design) -> None:
+    """Say what a reader of this design's survival curves could take wrongly."""
+    if begin := design.knots[CURVES][0]:
+        log.warning("Few entered before %g, so the curves are for those who survived to it.", begin)
+    elif len(design.formula.times) > 1 and VISITS not in design.knots:
+        log.warning("This run's curves count a hazard before anyone entered. Fit it again.")
+    if len(design.knots.get(VISITS, ())) > 1 and not design.formula.strata:
+        log.warning(
+            "Many events are tied at a few times, such as visits, and a smooth baseline drops too "
+            "late for them. For curves that drop at each visit, add strata(%s).",
+            design.site,
+        )
 
 
 def time_at_risk(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -67,7 +84,8 @@ def _baseline(potential: RegressionPotential, block: Block, x: Tensor, least: in
     coordinates, x = potential.coordinates, x.cpu()
     grid, ends = np.array(coordinates.design.knots[CURVES]), block.times[:, 1]
     table = torch.zeros(len(grid) - 1, 1 + len(x), dtype=torch.float64)
-    places = np.searchsorted(grid, ends[(block.outcomes > 0) & (ends <= grid[-1])]).clip(min=1) - 1
+    is_counted = (block.outcomes > 0) & (ends >= grid[0]) & (ends <= grid[-1])
+    places = np.searchsorted(grid, ends[is_counted]).clip(min=1) - 1
     table[:, 0] = torch.from_numpy(np.bincount(places, minlength=len(table)))
     for first in range(0, len(ends), _CHUNK_ROWS):
         rows = block.where(slice(first, first + _CHUNK_ROWS))

@@ -11,13 +11,17 @@ from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.regression import outcomes
 from fedlangevin.regression.bases import ENDS, orthogonal_polynomials
-from fedlangevin.regression.design import BASELINE, CURVES, Design
+from fedlangevin.regression.design import BASELINE, CURVES, ENTRY, VISITS, Design
 from fedlangevin.regression.study import joined_study
 from fedlangevin.tables.columns import opened_tables
 from fedlangevin.tables.disclosure import check_column
 
 _EVENTS_A_KNOT, _MOST_KNOTS = 25, 5
 _EVENTS_A_STEP, _MOST_STEPS = 4, 30
+_TIED_SHARE, _TIED_ROWS = 0.03, 8
+"""Two neighbouring trial values with this share of the rows between them enclose a shared time."""
+_ENTERED_SHARE, _ENTERED_ROWS = 0.02, 10
+"""With late entry, the curves begin when this share of the rows has entered, or so many rows."""
 _FINE_SHARES = np.linspace(0.004, 0.996, 63)
 
 
@@ -30,6 +34,8 @@ def agree_on_knots(design: Design, clients: Transport) -> None:
     if not moments:
         return
     trials = {key: _first_trials(*pair) for key, pair in moments.items()}
+    if len(design.formula.times) > 1:
+        trials[ENTRY] = np.union1d(trials[CURVES], 0)
     first = _totals(clients.collect(count_for_knots, design, trials))
     closer = {key: _quantiles(trials[key], first[key], _FINE_SHARES) for key in trials}
     trials = {key: np.union1d(trials[key], closer[key]) for key in trials}
@@ -60,7 +66,17 @@ def agree_on_knots(design: Design, clients: Transport) -> None:
         events = int(counts[BASELINE][-1])
         steps = np.linspace(0, 0.995, min(max(events // _EVENTS_A_STEP, 1), _MOST_STEPS) + 1)
         grid = {0.0, *quantiles(BASELINE, *steps)[1:], quantiles(CURVES, 0.9, 0.995)[1]}
-        design.knots[CURVES] = sorted(time for time in grid if time >= 0)
+        visits = _shared_times(trials[BASELINE], counts[BASELINE])
+        # Follow-up often ends on one day for many, and the curves must reach that day.
+        last = [
+            (a, b) for a, b in _shared_times(trials[CURVES], counts[CURVES]) if a < max(grid) < b
+        ]
+        grid = {time for time in grid if not any(a < time < b for a, b in visits + last)}
+        grid |= {time for pair in visits for time in pair} | {end for _, end in last}
+        begin = _entry(trials[ENTRY], counts[ENTRY]) if ENTRY in trials else 0.0
+        design.knots[CURVES] = [begin, *sorted(time for time in grid if time > begin)]
+        if visits or ENTRY in trials:
+            design.knots[VISITS] = [max(start, begin) for start, end in visits if end > begin]
         if len(design.knots[CURVES]) < 2 or not design.moments[CURVES][0] > 0:
             raise InputError("Nearly all survival times are 0. Give them in a finer unit.")
         if not design.formula.strata:
@@ -68,6 +84,20 @@ def agree_on_knots(design: Design, clients: Transport) -> None:
             knots = {0.0, *quantiles(BASELINE, *np.linspace(0, 0.98, spans + 1))[1:]}
             positive = sorted(time for time in knots if time > 0)
             design.knots[BASELINE] = [0.0, *(positive or design.knots[CURVES][-1:])]
+
+
+def _shared_times(trials: np.ndarray, counts: np.ndarray) -> list[tuple[float, float]]:
+    """Return the neighbouring trial values that enclose a time which many rows have."""
+    is_tied = np.diff(counts[:-1]) >= max(_TIED_SHARE * counts[-1], _TIED_ROWS)
+    return [(float(trials[at]), float(trials[at + 1])) for at in np.flatnonzero(is_tied)]
+
+
+def _entry(trials: np.ndarray, counts: np.ndarray) -> float:
+    """Return the time from which enough rows are at risk to tell of the hazard."""
+    share = min(_ENTERED_SHARE, _ENTERED_ROWS / max(1, counts[-1]))
+    if counts[np.searchsorted(trials, 0)] >= share * counts[-1]:
+        return 0.0
+    return float(f"{_quantiles(trials, counts, np.array([share]))[0]:.4g}")
 
 
 def _totals(answers: list[dict[str, Added]]) -> dict[str, np.ndarray]:
@@ -118,9 +148,10 @@ def count_for_knots(site: Site, design: Design, trials: dict[str, np.ndarray]) -
                 check_column(policy, term.label, powers[:, term.basis.degree])
             answer[f"powers of {term.text}"] = Added(powers.sum(0))
     if design.formula.times:
-        ends = np.concatenate([outcomes.times_of(design, cases)[:, 1] for cases in parts])
+        starts, ends = np.concatenate([outcomes.times_of(design, cases) for cases in parts]).T
         events = np.concatenate([outcomes.read(design, cases)[0] for cases in parts])
         columns |= {CURVES: ends, BASELINE: ends[events > 0]}
+        columns |= {ENTRY: starts} if len(design.formula.times) > 1 else {}
     unit = 1 if site.policy is None else site.policy.least_cell
     for key, values in columns.items():
         counts = np.searchsorted(np.sort(values), [*trials[key], math.inf], "right")

@@ -14,7 +14,7 @@ from fedlangevin.randomness import generator
 from fedlangevin.records import Tensors
 from fedlangevin.regression import hazards
 from fedlangevin.regression.coordinates import Coordinates
-from fedlangevin.regression.design import CURVES
+from fedlangevin.regression.design import CURVES, VISITS
 from fedlangevin.tables.sources import SiteRows
 
 _CHUNK_ROWS = 512
@@ -61,7 +61,9 @@ class Predictor:
             baseline = self._own_baselines(cases, times, summaries["baselines"])
         else:
             family: Any = coordinates.family
-            x, baseline = self.x, family.cumulative_baseline(times, coordinates.extras(self.x))
+            begin, extras = design.knots[CURVES][0], coordinates.extras(self.x)
+            since_zero = family.cumulative_baseline(np.r_[begin, times.clip(min=begin)], extras)
+            x, baseline = self.x, since_zero[1:] - since_zero[0]
         ratios = torch.cat(list(self.predictor(cases, x))).exp()
         curves = (-ratios[:, None] * baseline).exp()
         curves[:, torch.from_numpy(times > design.knots[CURVES][-1])] = torch.nan
@@ -77,6 +79,10 @@ class Predictor:
         sites = pd.Index(known, dtype=object).get_indexer(cases.sites)
         grid, found = np.array(design.knots[CURVES]), {}
         spans = hazards.time_at_risk(np.column_stack([0 * times, times]), grid)
+        # The events of a visit's interval are at one time inside it, and all count from its start.
+        spans = np.where(
+            np.isin(grid[:-1], design.knots.get(VISITS, [])) & (spans > 0), np.diff(grid), spans
+        )
         for site, stratum in set(keys := list(zip(sites, design.stratum_of(cases), strict=True))):
             table = (tables[site] if site >= 0 else tables.sum(0))[stratum].numpy()
             events, exposure = table[:, :1], table[:, 1:]

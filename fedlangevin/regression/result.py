@@ -181,6 +181,7 @@ class Regression(Run):
             inputs: As for `contrast`, with a curve for each row. Without a known site, it is for
                 the sites together, or for a new one.
             times: By default, those on which the sites agreed. Past the follow-up, it gives NaN.
+                With late entry, a curve is for those who have survived until the first entries.
             level: The probability that a band from `low` to `high` holds, at each time.
 
         Returns:
@@ -201,6 +202,7 @@ class Regression(Run):
         )
         if not (times >= 0).all():
             raise InputError("Give the times as numbers from 0 up.")
+        hazards.warn_of_curves(design)
         rows, summaries = fitted.filled(inputs), fitted.summaries if design.formula.strata else {}
         curves = fitted.predictor.survival(fitted.complete_cases(rows), 1.0 * times, summaries)
         table = intervals(curves.flatten(0, 1).T, level)[["mean", "low", "high"]]

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from fedlangevin.data.dataset import Clients, FederatedDataset
-from fedlangevin.errors import DisagreementError
+from fedlangevin.errors import DisagreementError, InputError
 from fedlangevin.federation.tasks import EACH, FACTS, Site, as_kind, task
+from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.tables import disclosure
 from fedlangevin.tables.encoding import TableEncoding
@@ -57,3 +58,19 @@ def count_labels(site: Site, classes: int) -> Tensor:
         is_withheld = site.policy is not None and any(map(site.policy.is_few, counts))
         rows.append([digest, *([-1] * classes if is_withheld else counts)])
     return torch.tensor([rows])
+
+
+def check_precision(clients: Transport) -> None:
+    """Refuse bfloat16 if another site's inputs have ruled it out, and the server's have not."""
+    if not clients.is_spread or clients.site.is_private:
+        return
+    if len({clients.site.network.computing.precision, *clients.collect(precision_used)}) > 1:
+        raise InputError(
+            "bfloat16 would round away the changes of an input at some site, as it does a year's. "
+            "Use precision=float32, or centre that input."
+        )
+
+
+@task(FACTS, "Whether its inputs allow bfloat16", when="At each start", is_counted=False)
+def precision_used(site: Site) -> str:
+    return site.network.computing.precision

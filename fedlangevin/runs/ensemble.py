@@ -128,8 +128,9 @@ def _tuned(member: _Member, pooled: NetworkPotential, context: Context) -> _Memb
             )
         except DivergenceError:
             return -math.inf
-        logs = validation.log_predictions(pooled.network, held_out, pilot.x, pilot.statistics)
-        loss = float(validation.losses_by_scale(logs[None], held_out).sum(1).min())
+        draws = [(pilot.x, pilot.statistics)]
+        losses = validation.losses_by_scale(pooled.network, held_out, draws, [range(1)])
+        loss = float(losses.sum(2).min())
         message = "The ensemble's pilot at rate %g and decay %g: held-out NLL %.4f."
         log.info(message, rate, decay, loss / len(held_out))
         return -loss if math.isfinite(loss) else -math.inf

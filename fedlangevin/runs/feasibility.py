@@ -97,10 +97,11 @@ def clients_at_once(sampler: Sampler, potential: Potential, can_take_turns: bool
     )
     at_server = math.ceil(sampler.server_numbers() / potential.dimension)
     room = _free_memory(potential.device) // vector - at_server
-    if can_take_turns and copies * block > room:
-        block = max(1, room // (2 * copies or 1))
+    at_work = min(block, sampler.clients_at_work())
+    if can_take_turns and copies * at_work > room:
+        block = at_work = max(1, room // (2 * copies or 1))
     require_memory(
-        vector * (copies * block + at_server),
+        vector * (copies * at_work + at_server),
         potential.device,
         f"{chains} chain(s) of {potential.dimension:,} numbers on {block} client(s)",
         "Lower chains or partition.clients, or freeze part of the model.",
@@ -131,7 +132,7 @@ def check_disk(sampler: Sampler, potential: Potential, folder: Path, in_groups: 
     draws = max(1, round(rounds / rounds_per_draw(sampler)))
     # Two checkpoints, and a third while it is being written.
     states = 3 + in_groups * sampler.copies_per_client
-    vectors = chains * (draws + states * (1 if sampler.pools_data else potential.clients))
+    vectors = chains * (draws + states * (potential.clients if sampler.stores_each_client else 1))
     needed = vectors * potential.dimension * potential.dtype.itemsize
     free = shutil.disk_usage(folder).free + sum(
         p.stat().st_size for p in folder.rglob("*.safetensors")

@@ -97,6 +97,8 @@ class Job:
                     self._settle_budget(starts)
                 metrics = self._sample(starts, stop)
             except OSError as error:
+                if error is stop.failure:
+                    raise
                 raise ResumableError(
                     f"Cannot write {error.filename or self.folder.path}: {error.strerror}. "
                     "Mend that; the last checkpoint is whole."

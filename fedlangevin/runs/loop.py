@@ -28,10 +28,16 @@ class RunCallbacks:
     shows_progress: bool = True
     signal_number: int | None = None
     is_called_off: bool = False
+    failure: Exception | None = None
+    """What a callback has raised. It is the user's own error, and must reach them as it is."""
 
     def ask_callbacks(self, iteration: int, scalars: dict[str, float]) -> None:
         for callback in self.callbacks:
-            answer = callback(iteration, {k: v for k, v in scalars.items() if "/" in k})
+            try:
+                answer = callback(iteration, {k: v for k, v in scalars.items() if "/" in k})
+            except Exception as error:
+                self.failure = error
+                raise
             # A logger may return a handle, which is not a request to stop.
             self.is_called_off |= isinstance(answer, bool | np.bool_ | Tensor) and bool(answer)
 

@@ -32,7 +32,7 @@ from fedlangevin.networks.tensor_kinds import tensor_kinds
 from fedlangevin.networks.virtual_batch import suits_virtual_batch
 from fedlangevin.potentials.base import Potential
 from fedlangevin.randomness import derive, seeded_globally
-from fedlangevin.runs.census import count_labels, data_digests, judge_examples
+from fedlangevin.runs.census import check_precision, count_labels, data_digests, judge_examples
 from fedlangevin.runs.evaluation.alone import AloneEvaluator
 from fedlangevin.runs.evaluation.at_sites import HeldOut, SiteEvaluator, held_out_digests
 from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
@@ -40,6 +40,7 @@ from fedlangevin.runs.evaluation.reference import Reference, exact_reference, re
 from fedlangevin.runs.evaluation.sites import check_linear_model
 from fedlangevin.runs.evaluation.traces import Trace
 from fedlangevin.runs.identity import layers_of
+from fedlangevin.runs.input_sizes import unusual_clients
 from fedlangevin.runs.site_files import SiteFiles
 from fedlangevin.runs.targets import Problem, Target
 from fedlangevin.runs.trial import try_whole_path
@@ -138,6 +139,7 @@ class NetworkTarget(Target):
         for examples in held_out.values():
             network.check(examples.inputs, examples.targets)
         classes = self._classes(network)
+        check_precision(transport)
         try_whole_path(transport, network, held_out)
         raw_targets.warn_if_overruled(network.likelihood, self.prior, self.data.clients.examples)
         counted = 0 if plan.is_private else len(classes or ())
@@ -159,7 +161,7 @@ class NetworkTarget(Target):
             "layers": layers_of(network.model.module),
             "usage": network.model.usage.to_json(),
             "engine": network.engine.name,
-            "precision": self.computing.precision,
+            "precision": network.computing.precision,
             "augment": self.data.clients.augment,
             "likelihood": network.likelihood.to_json(),
             "encoding": self.data.encoding.to_json(),
@@ -198,6 +200,9 @@ class NetworkTarget(Target):
         plan = replace(
             plan,
             tensor_kinds=tensor_kinds(network),
+            unusual_clients=()
+            if plan.is_private
+            else unusual_clients(transport, self.data.client_names),
             unmeasured_layers=0 if network.model.has_statistics() else len(network.model.norms),
             suits_virtual_batch=suits_virtual_batch(network),
             has_labels=isinstance(network.likelihood, Classifier) or bool(described.get("link")),

@@ -49,7 +49,7 @@ class HMC(FederatedSampler[HMCServerState]):
     temperature: float = setting(1.0, POSITIVE | AUTO, TEMPERATURE)
     leapfrog_steps: int = setting(10, COUNT, "The mean length of a trajectory")
 
-    copies_per_client = 2
+    copies_per_client, stores_each_client = 2, False
 
     def client_start(self, potential: Potential, x: Tensor) -> HMCClientState:
         return HMCClientState(point=x)

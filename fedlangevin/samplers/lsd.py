@@ -36,7 +36,7 @@ class LSD(CentralLangevin):
     x ← x − h Σ_i ∇U^i(x) + √(2hT) Z, one round a step. Targets exp(−U/T) as h goes to 0.
     """
 
-    copies_per_client = 2
+    copies_per_client, stores_each_client = 2, False
 
     @task(SUM, "The gradient on all its data")
     def client_update(self, state: ClientState, potential: Potential, x: Tensor) -> Tensor:

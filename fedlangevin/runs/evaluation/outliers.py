@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from fedlangevin.federation.tasks import EACH, Site, as_kind, task
+from fedlangevin.networks.chunked_average import ChunkedAverage
 from fedlangevin.networks.potential import NetworkPotential
-from fedlangevin.networks.validation import log_predictions
 from fedlangevin.randomness import generator
 from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
 from fedlangevin.runs.storage.draws import Draws
@@ -106,27 +106,25 @@ def _compare(client: int, own: np.ndarray, others: np.ndarray) -> Outlier | None
 
 @task(EACH, "For each label, a count and the sums of the losses and their squares", when="Once")
 def losses_by_label(site: Site, x: Tensor, statistics: Tensor, seed: int) -> Tensor:
-    """Return each client's `_sums_by_label` at x, with zeros for a label too rare to send."""
+    """Return each client's `_sums_by_cell` at x, with zeros for a label too rare to send."""
     potential, each, first = as_kind(NetworkPotential, site.potential), [], 0
+    network = potential.network
+    with network.likelihood_at(x[0]) as likelihood:
+        classes = likelihood.summarise(network.probe_outputs, None)["log_probabilities"].shape[1]
     for client, size in zip(potential.local, potential.local_sizes, strict=True):
         rows = generator(seed, f"outliers of {client}").permutation(size)[:_MOST_EXAMPLES]
         examples = potential.source.examples(first + rows)
-        logs = log_predictions(potential.network, examples, x[0], statistics[0])
-        sums = _sums_by_label(logs, examples.targets)
+        labels = examples.targets.cpu().flatten().long()
+        average = ChunkedAverage.of_points(network, examples.inputs, labels, x[:1], statistics[:1])
+        sums = _sums_by_cell(average.tally().terms["nll"].flatten(), labels, classes)
         sums[:, [site.withholds(int(count)) for count in sums[0]]] = 0
         each.append(sums)
         first += size
     return torch.stack(each)[None]
 
 
-def _sums_by_label(log_probabilities: Tensor, targets: Tensor) -> Tensor:
-    """Return each label's count, summed loss and summed squared loss, `[3, labels]`."""
-    labels, classes = targets.cpu().flatten().long(), log_probabilities.shape[1]
-    losses = -log_probabilities.cpu().double().gather(1, labels[:, None])[:, 0]
-    return _sums_by_cell(losses, labels, classes)
-
-
 def _sums_by_cell(losses: Tensor, cells: Tensor, count: int) -> Tensor:
+    """Return each cell's count, summed loss and summed squared loss, `[3, cells]`."""
     losses = losses.nan_to_num(_LARGEST_LOSS).clamp(max=_LARGEST_LOSS)
     return torch.stack([cells.bincount(losses**power, count) for power in range(3)])
 

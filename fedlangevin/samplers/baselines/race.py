@@ -50,10 +50,9 @@ def summed_losses(network: Network, examples: Examples, x: Tensor, statistics: T
     """
     if not len(examples):
         return torch.zeros(len(x) + 1, len(validation.SCALES), dtype=torch.float64)
-    models = zip(x, statistics, strict=True)
-    logs = torch.stack([validation.log_predictions(network, examples, *one) for one in models])
-    groups = [*logs.split(1), logs]
-    return torch.stack([validation.losses_by_scale(one, examples).sum(1) for one in groups])
+    models = list(zip(x, statistics, strict=True))
+    averages = [*(range(one, one + 1) for one in range(len(x))), range(len(x))]
+    return validation.losses_by_scale(network, examples, models, averages).sum(2)
 
 
 def by_client(examples: Examples, sizes: tuple[int, ...], block: range) -> list[Examples]:

@@ -155,17 +155,20 @@ class KroneckerSampler(FederatedSampler[State]):
 
     def server_prepare(self, state: State, clients: Transport, x: Tensor) -> None:
         plan = self.plan
+        left_out = list(plan.unusual_clients) if self.edition > 1 else None
         if self.edition > 1 and plan.shapes:
             log.info("%s", roles.described(state.roles))
         # A trained layer depends on the statistics that it was trained with.
         if plan.suits_virtual_batch and not any(role.is_trained for role in state.roles):
-            state.virtual_inputs = virtual_inputs(clients, x, self.seed)
+            state.virtual_inputs = virtual_inputs(clients, x, self.seed, left_out)
         if self.holds_out:
             self.tuner.score_start(state.tuning, clients, state.statistics)
         is_stale = (
             self.measures_statistics and plan.unmeasured_layers and state.virtual_inputs is None
         )
-        if self.standardises and (units := standardisation_for(clients, plan, x, state.roles)):
+        if self.standardises and (
+            units := standardisation_for(clients, plan, x, state.roles, left_out)
+        ):
             state.units = units
             clients.tell(self.client_take_units, units)
             is_stale = is_stale or units.input_means is not None
@@ -190,7 +193,7 @@ class KroneckerSampler(FederatedSampler[State]):
         rounds = may_be_raw + (self.standardises and not plan.has_labels)
         rounds += 2 if plan.suits_virtual_batch else plan.unmeasured_layers
         # Each asks at the start. The inputs' moments are never more numbers than the model has.
-        sent = plan.vectors(rounds + bool(rounds) * 2 / plan.chains)
+        sent = plan.vectors(rounds + bool(rounds) * 2 * self.edition / plan.chains)
         return Cost(rounds) + sent + self.tuner.cost()
 
     # Burn-in.

@@ -16,6 +16,8 @@ RATE = 0.03
 _ROUNDS_A_PASS, _LEAST_BATCH, _LARGEST_BATCH = 32, 512, 4096
 _WHOLE_BATCH_WORK = 2**23
 """Up to so many examples times parameters, a gradient on all the data costs less than a round."""
+_MOST_PADDING, _FREE_ROWS = 4, 2**14
+"""Small clients are padded to the batch's width. That may make four times the rows, or so many."""
 _PASSES = 112
 """The passes over the data that all chains make together."""
 _LEAST_ROUNDS, _LEAST_FULL_ROUNDS, _ROUNDS_OF_A_SMALL_MODEL = 500, 360, 3000
@@ -115,12 +117,12 @@ def batch_size(
     if edition > 1:
         pooled = max(pooled, min(_WHOLE_BATCH_WORK / dimension, _LARGEST_BATCH))
     if total <= pooled or total * dimension <= _WHOLE_BATCH_WORK:
-        return max(sizes)
+        widest = math.ceil(max(_MOST_PADDING * total, _FREE_ROWS) / len(sizes))
+        return min(max(sizes), widest) if edition > 1 else max(sizes)
     size = math.ceil(pooled / asked)
     if asked < len(sizes):
         return min(size, max(sizes))
-    # Small clients are padded to the same width, so at most four times the work is spent.
-    most, wanted = 4 * size, 1.05 * total * (total / pooled - 1)
+    most, wanted = _MOST_PADDING * size, 1.05 * total * (total / pooled - 1)
     while size < most and sum(n * (n / min(size, n) - 1) for n in sizes) > wanted:
         size += 1 + size // 32
     return size

@@ -194,15 +194,22 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
     # The start and the end.
 
     def client_start(self, potential: Potential, x: Tensor) -> SGHMCClientState:
-        keeps_remainder = self.message_bits < 32 and self.asks_all
         state = SGHMCClientState(
             point=x,
             last_move=torch.zeros_like(x),
-            unsent=self.on_every_client(x).zero_() if keeps_remainder else None,
+            unsent=self.on_every_client(x).zero_() if self.stores_each_client else None,
             batches=self.batches_of(potential),
         )
         self.hold_out(state, potential)
         return state
+
+    @property
+    def stores_each_client(self) -> bool:
+        """All that a client keeps of its own is what rounding has left of its gradients."""
+        return self.message_bits < 32 and self.asks_all
+
+    def clients_at_work(self) -> int:
+        return self.clients_per_round
 
     def batches_of(self, potential: Potential) -> Callable[..., Batch]:
         """Return batches in passes, over which their errors cancel, unless clients skip rounds."""

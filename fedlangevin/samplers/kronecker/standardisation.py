@@ -1,7 +1,6 @@
 """Coordinates in which raw inputs and targets look standardised to the sampler.
 
 The steps and the default prior suit numbers of a size of 1. So the sampler moves z, which differs
-from fedlangevin.samplers.kronecker.roles import Role
 from the weights only in the first layer, the last one and a learned noise. The draws are the
 model's own weights, and work on the data as it is.
 """
@@ -25,7 +24,7 @@ from fedlangevin.networks.likelihoods.parameters import OF_LIKELIHOOD
 from fedlangevin.networks.network import Network
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.samplers.kronecker.roles import Role
-from fedlangevin.samplers.kronecker.virtual_inputs import mean_and_spread
+from fedlangevin.samplers.kronecker.virtual_inputs import moments_of_inputs
 from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -68,14 +67,17 @@ class Standardisation(Record):
 
 
 def standardisation_for(
-    clients: Transport, plan: Plan, x: Tensor, roles: list[Role]
+    clients: Transport, plan: Plan, x: Tensor, roles: list[Role], left_out: list[int] | None
 ) -> Standardisation | None:
-    """Return the units for the clients' data, or None if it suits as it is or x is trained."""
+    """Return the units for the clients' data, or None if it suits as it is or x is trained.
+
+    `left_out` is as for `moments_of_inputs`.
+    """
     network = clients.site.network
     units = plain = _plain(x)
     if type(network.likelihood) is Gaussian and (moments := _of_raw_targets(clients, x)):
         units = _with_targets(units, network, *moments)
-    if moments := _of_raw_inputs(clients, plan, roles):
+    if moments := _of_raw_inputs(clients, plan, roles, left_out):
         units = _with_inputs(units, network, *moments)
     return None if units is plain else units
 
@@ -88,15 +90,20 @@ def _plain(like: Tensor) -> Standardisation:
 
 
 def _of_raw_inputs(
-    clients: Transport, plan: Plan, roles: list[Role]
+    clients: Transport, plan: Plan, roles: list[Role], left_out: list[int] | None
 ) -> tuple[Tensor, Tensor] | None:
     """Return each input's mean and standard deviation, if they are to be standardised."""
     if not _begins_linear(clients.site.network) or any(role.is_trained for role in roles):
         return None
-    mean, std = (part.flatten() for part in mean_and_spread(clients, plan.seed))
+    mean, std, varying = (one.flatten() for one in moments_of_inputs(clients, plan.seed, left_out))
     largest = float(mean.hypot(std).max())
     if 1 / _FAR < largest < _FAR or largest == 0:
-        return None
+        # A rare event has a small spread too, but magnifying it would only magnify noise.
+        is_small = (std < mean.abs() / _FAR) | (std < std.max() / (3 * _FAR))
+        is_narrow = is_small & (varying > 1 / 2) & (std < 1 / _FAR)
+        if not (is_narrow.any() and roles[0].decays_to_zero):
+            return None
+        return mean * is_narrow, _usable(std, mean).where(is_narrow, 1)
     if not roles[0].decays_to_zero:
         log.warning(
             "The largest input is about %.2g in size, but the sampler's steps are for a size of 1. "

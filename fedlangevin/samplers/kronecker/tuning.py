@@ -256,13 +256,9 @@ def held_out_scores(
         return sums
     draws = map(state.weights, [point + values_of(offset) for offset in offsets] or [point])
     points = list(zip(draws, statistics, strict=True))
-    logs = torch.stack(
-        [
-            validation.log_predictions(network, examples, x[chain, 0], frozen[chain % len(frozen)])
-            for chain in range(len(point))
-            for x, frozen in points
-        ]
-    )
-    losses = torch.stack([validation.losses_by_scale(a, examples) for a in logs.chunk(len(sums))])
+    each = [(x[c, 0], frozen[c % len(frozen)]) for c in range(len(point)) for x, frozen in points]
+    size = len(each) // len(sums)
+    averages = [range(first, first + size) for first in range(0, len(each), size)]
+    losses = validation.losses_by_scale(network, examples, each, averages)
     sums[:, 0, 0], sums[:, 0, 1] = losses.sum(2), (losses - losses[0]).square().sum(2)
     return sums

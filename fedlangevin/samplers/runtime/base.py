@@ -100,6 +100,15 @@ class Sampler(Settings, ABC):
         """Return how many numbers the server holds for a chain, at the peak of a step."""
         return 6 * self.plan.dimension
 
+    def clients_at_work(self) -> int:
+        """Return how many clients have vectors of their own during a round."""
+        return self.plan.clients
+
+    @property
+    def stores_each_client(self) -> bool:
+        """Whether a checkpoint holds vectors of each client's own."""
+        return self.has_client_state and not self.pools_data
+
     def round_rate(self) -> float:
         """Return the average number of rounds per iteration."""
         return 1.0

@@ -1,6 +1,7 @@
 """What the server and the clients both know about a run."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,6 +39,8 @@ class Plan(Record):
     unmeasured_layers: int = 0
     """How many batch normalisations have no statistics yet."""
     suits_virtual_batch: bool = False
+    unusual_clients: Sequence[int] = ()
+    """The clients whose inputs are on another scale than the others'."""
     has_labels: bool = False
     """Whether the targets are classes, of an example or of its parts."""
     classifies: bool = False
