@@ -82,7 +82,18 @@ def _text_row(seed: int, folder: str) -> dict[str, float]:
         example["held_out"](folder, range(*rows)) for rows in ((0, 200), (200, 400), (400, 500))
     ]
     began = time.perf_counter()
-    run = example["posterior"](folder, sets[1], seed)
+    run = example["posterior"](
+        folder,
+        sets[1],
+        seed,
+        sampler=fedlangevin.FedSGHMC(temperature=0.3, batch_size=8),
+        prior=fedlangevin.GaussianPrior(0.1, mean="start"),
+        warm_start=fedlangevin.FederatedWarmStart(
+            epochs=10, learning_rate=0.2, clip=1, batch_size=8
+        ),
+        iterations=500,
+        thinning=30,
+    )
     row = {"seconds": time.perf_counter() - began, "peak_gb": _peak(resource.RUSAGE_SELF)}
     module = _at_warm_start(run)
     train, test, validation = (

@@ -39,28 +39,16 @@ def held_out(folder, rows):
     return datasets.concatenate_datasets([sentences(folder, source, rows) for source in SOURCES])
 
 
-def posterior(folder, test, seed=0):
+def posterior(folder, test, seed=0, **options):
     torch.manual_seed(seed)
     model = transformers.AutoModelForSequenceClassification.from_pretrained(NAME, num_labels=3)
     adapter = peft.LoraConfig(task_type="SEQ_CLS", r=4, layers_to_transform=[3, 4, 5])
     model = peft.get_peft_model(model, adapter).eval()
-    return fedlangevin.sample(
-        model,
-        {source: sentences(folder, source, range(200)) for source in SOURCES},
-        fedlangevin.FedSGHMC(temperature=0.3, batch_size=8),
-        prior=fedlangevin.GaussianPrior(0.1, mean="start"),
-        warm_start=fedlangevin.FederatedWarmStart(
-            epochs=10, learning_rate=0.2, clip=1, batch_size=8
-        ),
-        iterations=500,
-        thinning=30,
-        test=test,
-        collate_fn=pad,
-        seed=seed,
-    )
+    clients = {source: sentences(folder, source, range(200)) for source in SOURCES}
+    return fedlangevin.sample(model, clients, test=test, collate_fn=pad, seed=seed, **options)
 
 
 if __name__ == "__main__":
-    run = posterior(sys.argv[1], held_out(sys.argv[1], range(200, 400)))
-    print({name: run.metrics[name] for name in ("accuracy", "nll", "ece", "warm_start_nll")})
+    run = posterior(sys.argv[1], held_out(sys.argv[1], range(200, 400)), rounds=100)
+    print({name: run.metrics[name] for name in ("accuracy", "nll", "ece")})
     print(run.uncertainty(pad(tokenizer(["A joy to read.", "It is a book."]))))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedlangevin.cli.config import Choices
-from fedlangevin.data import arrays, partitions, published
+from fedlangevin.data import arrays, partitions, published, text_files
 from fedlangevin.data.class_numbers import numbers_of
 from fedlangevin.data.dataset import Clients, Dataset, Examples, FederatedDataset, RankInfo
 from fedlangevin.data.division import Division
@@ -15,7 +15,9 @@ from fedlangevin.data.image_folder import image_folder
 from fedlangevin.data.names import Names
 from fedlangevin.errors import InputError
 from fedlangevin.federation.policy import SitePolicy
+from fedlangevin.models.specification import HUGGINGFACE
 from fedlangevin.networks.likelihoods import Likelihood
+from fedlangevin.networks.likelihoods.categorical import Classifier
 from fedlangevin.randomness import generator
 from fedlangevin.tables.cells import codes_of
 from fedlangevin.tables.feature_tasks import SiteTables
@@ -33,6 +35,7 @@ _READERS: dict[str, Callable[..., Dataset]] = {
     "titanic": published.titanic,
     "arrays": arrays.arrays,
     "images": image_folder,
+    "text": text_files.text,
 }
 
 
@@ -53,7 +56,7 @@ def table_settings(choices: Choices) -> SiteTables:
 def _dataset(choices: Choices) -> Dataset:
     name, has_numbers = (
         choices["data.name"],
-        not Likelihood.built_in[choices["likelihood.name"]].classifies,
+        not issubclass(Likelihood.built_in[choices["likelihood.name"]], Classifier),
     )
     if name == "table":
         if choices["data.file"] is None or choices["data.target"] is None:
@@ -67,6 +70,10 @@ def _dataset(choices: Choices) -> Dataset:
             f"data={name} has classes, not numbers to predict: use likelihood=categorical."
         )
     options: dict[str, object] = {"regression": True} if has_numbers else {}
+    if name == "text":
+        if choices.config["model"]["_target_"] != HUGGINGFACE:
+            raise InputError("data=text takes its tokenizer from the model: use model=huggingface.")
+        options["tokenizer"] = str(choices["model.name"])
     if name == "mnist" and choices["partition.name"] == "natural":
         options["by_writer"] = True
     if name in ("arrays", "images") and "reader_version" not in choices.config["data"]:
@@ -149,12 +156,16 @@ def _division(choices: Choices, dataset: Dataset, is_natural: bool) -> Division:
     return Division(dataset.train, rows, list(map(str, range(len(rows)))), dealt)
 
 
+def _has_one_class_each(dataset: Dataset) -> bool:
+    return bool(dataset.classes) and dataset.train.targets.ndim == 1
+
+
 def _dealt_out(
     examples: Examples, dataset: Dataset, rows: list[np.ndarray], random: np.random.Generator
 ) -> Examples:
     """Return held-out examples with each assigned to a client; for regression, at random."""
     train, held = (
-        part.targets.numpy() if dataset.classes else np.zeros(len(part))
+        part.targets.numpy() if _has_one_class_each(dataset) else np.zeros(len(part))
         for part in (dataset.train, examples)
     )
     return examples.owned_by(partitions.like_training(held, [train[r] for r in rows], random))
@@ -172,9 +183,9 @@ def _partition(choices: Choices, dataset: Dataset) -> list[np.ndarray]:
     if rule == "auto":
         log.info("The data names no clients, so it is dealt out at random.")
         rule = "iid"
-    if dataset.classes is None and rule not in ("iid", "size_skew"):
+    if not _has_one_class_each(dataset) and rule not in ("iid", "size_skew"):
         raise InputError(
-            f"partition={rule} needs class labels: for regression, use iid, size_skew or natural."
+            f"partition={rule} needs one class for each example: use iid, size_skew or natural."
         )
     random = generator(choices["seed"], "partition")
     options = choices.arguments("partition", partitions.RULES[rule])

@@ -19,10 +19,11 @@ from fedlangevin.config.budget import Attendance, Budget
 from fedlangevin.config.settings import POSITIVE, Length, one_of
 from fedlangevin.data.dataset import RankInfo
 from fedlangevin.data.gaussian_clients import gaussian_clients, read_gaussian_clients
+from fedlangevin.data.sequences import IGNORED
 from fedlangevin.errors import InputError
 from fedlangevin.models.specification import resolve
 from fedlangevin.networks.engines.choice import EngineConfig
-from fedlangevin.networks.likelihoods import Likelihood
+from fedlangevin.networks.likelihoods import Categorical, Likelihood
 from fedlangevin.networks.priors import GaussianPrior
 from fedlangevin.runs.feasibility import require_memory
 from fedlangevin.runs.network_target import NetworkTarget
@@ -94,6 +95,8 @@ def build_target(choices: Choices, device: torch.device, share: RankInfo) -> Tar
         held = _site_files(choices)
     else:
         data = divided_data(choices, share)
+        if type(likelihood) is Categorical and (data.clients.examples.targets == IGNORED).any():
+            likelihood = Categorical(ignore_index=IGNORED)
         held = {"data": data.augmented() if choices["data.augment"] else data}
     return NetworkTarget(
         **held,

@@ -59,11 +59,15 @@ _OF_THE_COMMAND: dict[str, tuple[Any, Rule, str]] = {
         FLAG,
         "Also train a [deep ensemble of equal cost](metrics.md#baselines)",
     ),
-    "data.root": ("data", PATH, "Where public sets are, or go; the folder of `images` and `sites`"),
+    "data.root": (
+        "data",
+        PATH,
+        "Where public sets are, or go; the folder of `images`, `text` and `sites`",
+    ),
     "data.file": (
         None,
         PATH | NULL,
-        "Your arrays, or your tables as a file or a glob; optional for `cifar10`, `gaussian`",
+        "Your arrays, JSON Lines or tables (a file or a glob); optional for `cifar10`, `gaussian`",
     ),
     "data.seed": (0, whole_from(0), "Fixes held-out rows and generated clients, for every `seed`"),
     "data.test_fraction": (
@@ -90,7 +94,13 @@ _OF_THE_COMMAND: dict[str, tuple[Any, Rule, str]] = {
         settings.EDITION,
         "1 reads `arrays` and `images` [as earlier releases did](own-data.md#arrays-and-images)",
     ),
-    "data.target": (None, ANYTHING, "The column of a table to predict"),
+    "data.length": (128, whole_from(2), "The most tokens in an example of `text`"),
+    "data.text_column": ("text", ANYTHING, "The field of JSON Lines that holds the text"),
+    "data.target": (
+        None,
+        ANYTHING,
+        "The column of a table to predict, or the field of a text's class",
+    ),
     "data.formula": (None, ANYTHING, "The formula of `experiment=regression`, as in R"),
     "data.weights": (
         None,

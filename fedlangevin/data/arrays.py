@@ -12,11 +12,13 @@ from fedlangevin.data.dataset import Dataset, Examples
 from fedlangevin.data.encoding import Encoding, ImageEncoding, as_tensor
 from fedlangevin.data.files import read_npz
 from fedlangevin.data.partitions import hold_out, tidy_sites
+from fedlangevin.data.sequences import IGNORED
 from fedlangevin.errors import InputError
 from fedlangevin.randomness import generator
 
 log = logging.getLogger(__name__)
 
+_MOST_TOKENS = 2**20
 _VALIDATION = ("_val", "_valid", "_validation")
 
 
@@ -43,7 +45,12 @@ def arrays(
     x, y = pair(named, suffix, file)
     encoding = encoding_of(x)
     classes = None if regression else _classes(y, file)
-    if classes and y.dtype.kind != "U" and reader_version > 1:
+    if classes and _are_tokens(y):
+        held = [pair(named, end, file)[1] for end in others.values()]
+        classes = _classes(
+            np.concatenate([y, *(h for h in held if h.shape[1:] == y.shape[1:])]), file
+        )
+    elif classes and y.dtype.kind != "U" and reader_version > 1:
         labels = [y, *(pair(named, end, file)[1] for end in others.values())]
         classes = _without_unused(classes, labels, file)
     train = labelled(x, y, encoding, classes, file)
@@ -111,7 +118,9 @@ def labelled(
         targets = as_tensor(y).float() if classes is None else None
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
-    if targets is None:
+    if _are_tokens(y) and classes is not None:
+        targets = torch.from_numpy(y.astype(np.int64))
+    elif targets is None:
         assert classes is not None
         targets = _class_numbers(y, classes, source)
     return Examples(inputs, targets).checked(str(source))
@@ -138,7 +147,21 @@ def encoding_of(x: np.ndarray) -> Encoding:
     return Encoding(x.shape[1:], "int64" if x.dtype.kind in "iu" else "float32")
 
 
+def _are_tokens(y: np.ndarray) -> bool:
+    """Whether there is a label for each token or pixel. Rows of 0 and 1 with one 1 are one-hot."""
+    if y.ndim < 2 or y.dtype.kind not in "iu" or not y.size:
+        return False
+    return not (y.ndim == 2 and y.min() == 0 and (y.sum(1) == 1).all())
+
+
 def _classes(y: np.ndarray, file: str) -> list[str]:
+    if _are_tokens(y):
+        if ((y < 0) & (y != IGNORED)).any() or y.max() > _MOST_TOKENS:
+            raise InputError(
+                f"{file} has labels from {y.min()} to {y.max()}. Number them from 0, with "
+                f"{IGNORED} for none; for regression, add likelihood=gaussian."
+            )
+        return list(map(str, range(y.max() + 1)))
     if y.dtype.kind == "U":
         return np.unique(y).tolist()
     seen = np.unique(whole_labels(y, file))

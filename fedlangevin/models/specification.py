@@ -15,9 +15,11 @@ from fedlangevin.data.encoding import Encoding
 from fedlangevin.errors import InputError, first_line
 
 LINEAR = set(LINEAR_MODELS)
-TIMM = "fedlangevin.models.timm"
+TIMM, HUGGINGFACE = "fedlangevin.models.timm", "fedlangevin.models.huggingface"
 BUILT_IN = (
-    {TIMM} | LINEAR | {f"fedlangevin.models.{name}" for name in ("lenet5", "mlp", "resnet20")}
+    {TIMM, HUGGINGFACE}
+    | LINEAR
+    | {f"fedlangevin.models.{name}" for name in ("lenet5", "mlp", "resnet20")}
 )
 SEQUENCE = "fedlangevin.models.specification.sequence"
 _NOT_ARGUMENTS = ("name", "engine", "precision")
@@ -81,8 +83,10 @@ def build(specification: Any, **offered: Any) -> Any:
 def build_model(section: Mapping[str, Any], encoding: Encoding, outputs: int) -> nn.Module:
     """Build the module that a config's `model` section describes."""
     named = {key: value for key, value in section.items() if key not in _NOT_ARGUMENTS}
+    if section["_target_"] in (TIMM, HUGGINGFACE):
+        named["name"] = str(section["name"])
     if section["_target_"] == TIMM:
-        named |= {"name": section["name"], "pixels": encoding.pixels}
+        named["pixels"] = encoding.pixels
     model = build(named, input_shape=tuple(encoding.shape), outputs=outputs)
     if not isinstance(model, nn.Module):
         raise InputError(f"model._target_={section['_target_']} must give a torch.nn.Module.")

@@ -77,7 +77,7 @@ class Head:
                 extra = outputs[0].numel() - places * self.layer.out_features
                 if rest or extra not in (0, places == 1):
                     raise InputError(_REFUSAL)
-                features = features.reshape(count, places, width)
+                features = features.to_dense().reshape(count, places, width)
                 features = piece.rows_of(features) if isinstance(piece, Tree) else features
                 yield features.flatten(0, 1).cpu(), outputs.cpu()
 

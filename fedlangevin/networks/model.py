@@ -1,7 +1,7 @@
 """A private copy of a torch module, seen as a function of flat vectors."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -89,7 +89,7 @@ class FlatModel:
 
     def returned(self, tensors: Mapping[str, Tensor], inputs: Any) -> Any:
         """Return what the module does with these tensors swapped in. It may write to `inputs`."""
-        dropout = self.usage.predicting() if self._is_evaluating else nullcontext()
+        dropout = self.usage.predicting() if self._is_evaluating else self.usage.as_sampled()
         with self.swapper.holding(tensors), dropout:
             if isinstance(inputs, Tree):
                 return inputs.feed(self.module, self.dtype)

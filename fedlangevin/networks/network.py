@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from fedlangevin.data.images import PixelScale
-from fedlangevin.data.streamed import Streamed, in_memory, pieces
+from fedlangevin.data.streamed import PIECE, Streamed, in_memory, pieces
 from fedlangevin.data.trees import Fields, Tree
 from fedlangevin.devices import onto, require_float64, warn_if_bfloat16_is_slow
 from fedlangevin.errors import InputError, first_line
@@ -22,6 +22,7 @@ from fedlangevin.networks.engines.base import Engine, EngineSpec
 from fedlangevin.networks.engines.choice import EngineConfig, choose_engine
 from fedlangevin.networks.engines.functional import LoopEngine
 from fedlangevin.networks.features import Cut, find_cut
+from fedlangevin.networks.likelihoods import next_token
 from fedlangevin.networks.likelihoods.base import Likelihood
 from fedlangevin.networks.likelihoods.custom import function_of, of_its_kind, suited, taking
 from fedlangevin.networks.likelihoods.parameters import LikelihoodParameters
@@ -94,6 +95,9 @@ class Network:
         self.probe_outputs, _, _ = self.model.try_on(self._probe[0])
         unreached = []
         if targets is not None:
+            self.likelihood = next_token.for_tokens(
+                self.likelihood, module, *self._tokens(inputs, targets)
+            )
             self._find_members(targets[rows])
             probing.check_weights_are_only_read(self.model, self._probe[0])
             validity.check_layers_are_its_own(self.model, module, self._probe[0])
@@ -130,6 +134,14 @@ class Network:
             column,
         )
         return replace(self.computing, precision="float32")
+
+    def _tokens(self, inputs: Any, targets: Tensor) -> tuple[Tensor | None, Tensor]:
+        """Return some examples' token ids, if the targets may be tokens, and their targets."""
+        rows = torch.linspace(0, len(inputs) - 1, min(len(inputs), PIECE)).long()
+        if targets.ndim != 2 or getattr(inputs, "reorders", False):
+            rows = rows[:1]
+        some = None if targets.ndim != 2 else in_memory(inputs[rows])
+        return next_token.tokens_in(some, self.model.fields), targets[rows]
 
     def _use(self, usage: Usage) -> None:
         self.model.use(usage)
@@ -195,8 +207,19 @@ class Network:
             for batch in inputs.hardest_batches() if isinstance(inputs, Streamed) else [inputs]:
                 with self.model.accepting(batch):
                     outputs = self.outputs(*self.model.initial, batch).to(self.model.dtype)
+        elif self._has_another_length(inputs):
+            with self.model.accepting(few := inputs[:_PROBE_EXAMPLES]):
+                outputs = self.outputs(*self.model.initial, few, self.model.dtype)
         if targets is not None:
+            if isinstance(self.likelihood, next_token.NextToken):
+                next_token.refuse_shifted(*self._tokens(inputs, targets))
             self.check_targets(targets, outputs)
+
+    def _has_another_length(self, inputs: Any) -> bool:
+        """Whether these are sequences of another length than the engine was chosen for."""
+        example = self.engine.task.example_inputs
+        are_tensors = isinstance(inputs, Tensor) and isinstance(example, Tensor)
+        return are_tensors and inputs.shape[1:] != example.shape[1:]
 
     def cut(self, inputs: Any, examples: int) -> Cut | None:
         """Return the cut after the leading frozen layers, if so many examples' features fit.
@@ -255,6 +278,13 @@ class Network:
             prepared = self.prepare(onto(chunk, self.device))
             if isinstance(prepared, Tree):
                 parts.append(self.engine.outputs(x[None], statistics[None], [prepared])[0])
+                continue
+            if self._has_another_length(prepared):
+                loop = LoopEngine(replace(self.engine.task, output_shape=None))
+                loop.one_pass = self.engine.one_pass
+                parts += [
+                    loop.outputs(x[None], statistics[None], [p])[0] for p in prepared.split(piece)
+                ]
                 continue
             even = len(chunk) // piece * piece
             for part, width in ((prepared[:even], piece), (prepared[even:], len(chunk) - even)):

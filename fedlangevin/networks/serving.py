@@ -53,6 +53,9 @@ class Ensemble(nn.Module):
             self._of_draws.append(model.parameters.unflatten(x) if self._learned.tensors else {})
         self._usage, self._shape = model.usage, network.engine.task.output_shape
         self._casts = not network.keeps_type
+        self._takes_tokens = (
+            network.keeps_type and self._likelihood.to_json().get("class_dim") == -1
+        )
         for name in ("mean", "std") if encoding.pixels else ():
             values = 255 * torch.tensor(getattr(encoding.pixels, name), dtype=model.dtype)
             self.register_buffer(f"pixel_{name}", values[:, None, None])
@@ -68,7 +71,11 @@ class Ensemble(nn.Module):
             with self._usage.predicting():
                 returned = prepared.clone().feed(member, self._floats)
             outputs = self._usage.tensor_of(returned).double()
-            outputs = outputs if self._shape is None else outputs.reshape(-1, *self._shape)
+            outputs = (
+                outputs
+                if self._shape is None or self._takes_tokens
+                else outputs.reshape(-1, *self._shape)
+            )
             with self._learned.at(values):
                 each.append(self._summary(outputs))
         averages = {}
@@ -95,7 +102,9 @@ class Ensemble(nn.Module):
             return Tree.whole(inputs, 0)
         if not isinstance(inputs, Tensor):
             inputs = encoding.encode(inputs).to(next(self.parameters()).device)
-        elif (inputs := encoding.encode_in_graph(inputs)).shape[1:] != tuple(encoding.shape):
+        elif not self._takes_tokens and (inputs := encoding.encode_in_graph(inputs)).shape[
+            1:
+        ] != tuple(encoding.shape):
             raise InputError(f"This module takes inputs of shape {['examples', *encoding.shape]}.")
         if encoding.pixels is not None:
             inputs = (inputs.to(self._floats) - self.pixel_mean) / self.pixel_std

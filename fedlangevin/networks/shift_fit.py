@@ -38,7 +38,7 @@ class ShiftFit:
     ) -> None:
         self._network, self._head, self._inputs = network, head, examples.inputs
         self._scale, self._has_classes = scale, has_classes(network.likelihood)
-        self._targets = examples.targets.cpu()
+        self._targets = network.likelihood.labels_of(examples.targets.cpu())
         count = len(head.features(network, draws(1)[0], examples.inputs))
         self._rows = torch.ones(count, dtype=torch.bool)
         if self._has_classes:

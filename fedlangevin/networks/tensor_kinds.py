@@ -20,7 +20,7 @@ _OF_AN_EMBEDDING = re.compile(r"emb|token|^pos|^cls", re.IGNORECASE)
 @dataclass(frozen=True)
 class TensorKind(Record):
     kind: str
-    """`matrix`, `head`, `embedding`, `gain`, `bias`, or `noise` for a likelihood's own."""
+    """`matrix`, `head`, `adapter`, `embedding`, `gain`, `bias`, or a likelihood's own `noise`."""
     depth: int
     """How many modules a forward pass enters before the one that holds the tensor."""
 
@@ -38,11 +38,17 @@ def tensor_kinds(network: Network) -> dict[str, TensorKind]:
         while path and module.get_submodule(path) not in depths:
             path = path.rpartition(".")[0]
         depth = depths.get(module.get_submodule(path), 0)
-        found[name] = TensorKind(_kind(holder, own_name, tensor.view(shape)), depth)
+        kind = _kind(holder, own_name, tensor.view(shape))
+        found[name] = TensorKind("adapter" if is_adapter(name) and tensor.ndim > 1 else kind, depth)
     if matrices := [name for name, one in found.items() if one.kind == "matrix"]:
         head = max(reversed(matrices), key=lambda name: found[name].depth)
         found[head] = TensorKind("head", found[head].depth)
     return found
+
+
+def is_adapter(name: str) -> bool:
+    """Whether a parameter is a factor of a low-rank adapter, by PEFT's and loralib's names."""
+    return "lora_" in name.lower()
 
 
 def _kind(holder: nn.Module, name: str, tensor: Tensor) -> str:

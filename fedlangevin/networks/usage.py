@@ -41,6 +41,13 @@ class WithoutDropout(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+class _Watched(TorchFunctionMode):
+    """A context that changes nothing. Torch's attention takes no fast path under any such mode."""
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return function(*args, **(kwargs or {}))
+
+
 @dataclass(frozen=True)
 class Usage:
     """The defaults suit a run folder that has no record of it."""
@@ -82,7 +89,10 @@ class Usage:
         return [one for name, one in layers if one.training and name not in self.kept_training]
 
     def predicting(self) -> AbstractContextManager[Any]:
-        return nullcontext() if self.drops is False else WithoutDropout()
+        return self.as_sampled() if self.drops is False else WithoutDropout()
+
+    def as_sampled(self) -> AbstractContextManager[Any]:
+        return _Watched() if self.unfused and not torch.is_grad_enabled() else nullcontext()
 
     def tensor_of(self, outputs: Any) -> Any:
         """Return the one tensor that stands for what the module has returned."""

@@ -98,12 +98,15 @@ def _log_predictions(
     with network.likelihood_at(x) as likelihood:
         if likelihood.classifies:
             return likelihood.summarise(outputs, examples.targets)["log_probabilities"]
+        if likelihood.scales_logits:
+            return outputs.log_softmax(-1)
         return -likelihood.nll(outputs, examples.targets)
 
 
 def _scaled_losses(network: Network, average: Tensor, targets: Tensor) -> Tensor:
     if average.ndim == 1:
         return -average
-    labels = targets.flatten().long()
-    losses = torch.stack([F.cross_entropy(s * average, labels, reduction="none") for s in SCALES])
-    return losses.clamp(max=_LARGEST_LOSS + np.log(average.shape[1]))
+    labels, rows = network.likelihood.labels_of(targets).flatten().long(), average.flatten(0, -2)
+    losses = torch.stack([F.cross_entropy(s * rows, labels, reduction="none") for s in SCALES])
+    bounded = losses.clamp(max=_LARGEST_LOSS + np.log(rows.shape[1]))
+    return bounded.view(len(SCALES), len(targets), -1).sum(2)

@@ -19,6 +19,7 @@ LABELS = {
     "ece": "ECE",
     "brier": "Brier score",
     "nll": "NLL",
+    "perplexity": "perplexity",
     "aurc": "AURC",
     "rmse": "RMSE",
     "coverage_50": "50% coverage",

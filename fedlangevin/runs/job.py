@@ -22,7 +22,7 @@ from fedlangevin.federation.in_groups import InGroups
 from fedlangevin.federation.transport import Traffic, Transport
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.records import prefixed, under
-from fedlangevin.runs import baselines, budget, checks, feasibility, resuming, start
+from fedlangevin.runs import baselines, budget, checks, feasibility, fine_tuning, resuming, start
 from fedlangevin.runs.loop import Loop, Repeats, RunCallbacks, stop_requests
 from fedlangevin.runs.recorder import Recorder
 from fedlangevin.runs.spec import RunSpec
@@ -65,7 +65,7 @@ class Job:
             return
         feasibility.check_private_data(spec)
         self.notes = open_target(spec.target, transport, spec.seed, record)
-        self.spec = replace(spec, target=target_of(site))
+        self.spec = spec = fine_tuning.suited(replace(spec, target=target_of(site)), site.potential)
         if record is None:
             sampler, potential = spec.sampler, transport.site.potential
             sizes = potential.sizes, potential.dimension

@@ -169,6 +169,8 @@ class NetworkTarget(Target):
             "client_sizes": list(plan.sizes),
             "label_counts": census[:, 1:].tolist() if counted else None,
         }
+        if isinstance(self.model, dict):
+            facts["outputs"] = self._outputs
         if self.data.names is not None:
             facts["names"] = asdict(self.data.names)
         if self.data.site_names is not None:
@@ -206,7 +208,8 @@ class NetworkTarget(Target):
             unmeasured_layers=0 if network.model.has_statistics() else len(network.model.norms),
             suits_virtual_batch=suits_virtual_batch(network),
             has_labels=isinstance(network.likelihood, Classifier) or bool(described.get("link")),
-            classifies=bool(classes) and set(described.get("replaced", ())) <= {"nll"},
+            classifies=network.likelihood.scales_logits
+            and set(described.get("replaced", ())) <= {"nll"},
         )
         rebuild = partial(self.module, plan.seed, -1)
         check = None if self.data.site_names is None else check_linear_model
@@ -217,8 +220,17 @@ class NetworkTarget(Target):
         with seeded_globally(derive(seed, "initial", chain)):
             if not isinstance(self.model, dict):
                 return self.model()
-            outputs = self.likelihood.outputs_for(len(self.data.classes or ()))
-            return specification.build_model(self.model, self.data.encoding, outputs)
+            return specification.build_model(self.model, self.data.encoding, self._outputs)
+
+    @property
+    def _outputs(self) -> int:
+        """How many outputs a described model is given. A causal one has those of its vocabulary."""
+        is_pretrained = (
+            isinstance(self.model, dict) and self.model["_target_"] == specification.HUGGINGFACE
+        )
+        if is_pretrained and self.data.clients.examples.targets.ndim > 1:
+            return 0
+        return self.likelihood.outputs_for(len(self.data.classes or ()))
 
     def _classes(self, network: Network) -> list[str] | None:
         if not network.likelihood.classifies:

@@ -51,7 +51,13 @@ class ExampleReader:
     def read(self, data: Any, targets: Any = None, needs_targets: bool = False) -> Pair:
         """Return the encoded inputs, with these `targets`, or the data's own, or None."""
         if self._holds_examples(data):
-            return self._examples(data, targets, needs_targets)
+            try:
+                return self._examples(data, targets, needs_targets)
+            except InputError:
+                if self.collate_fn is not None and type(data) is tuple and len(data) == 2:
+                    with suppress(InputError, TypeError):  # It may be a batch with its targets.
+                        return self.as_one_batch(data[0]), data[1]
+                raise
         inputs = self.names.ordered(data, INPUTS, _OWNER)
         if not isinstance(self.encoding, TreeEncoding):
             return self._encoded(inputs), targets

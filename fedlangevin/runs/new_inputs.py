@@ -10,6 +10,7 @@ from fedlangevin.data.encoding import DigitsEncoding, Encoding, ImageEncoding, S
 from fedlangevin.data.files import read_npy, read_npz
 from fedlangevin.data.image_files import ImageFileEncoding
 from fedlangevin.data.image_layout import image_files
+from fedlangevin.data.sequences import TokenFields
 from fedlangevin.data.text import canonical
 from fedlangevin.data.trees import Fields, TreeEncoding
 from fedlangevin.errors import InputError
@@ -22,6 +23,7 @@ _KINDS = (
     DigitsEncoding,
     StandardisedEncoding,
     TableEncoding,
+    TokenFields,
     Fields,
     TreeEncoding,
 )

@@ -44,9 +44,18 @@ class Likelihood(Settings, ABC):
         return None if "nll" in vars(self) else vars(type(self)).get("closed_form")
 
     @property
+    def scales_logits(self) -> bool:
+        """Whether a run may fit a scale on the logits of its model average."""
+        return self.classifies
+
+    @property
     def takes_parameters_by_row(self) -> bool:
         """Whether its own parameters may differ between examples, so that one call serves all."""
         return False
+
+    def labels_of(self, targets: Tensor) -> Tensor:
+        """Return the targets at the places of the outputs that predict them."""
+        return targets
 
     def outputs_for(self, classes: int) -> int:
         """Return how many outputs a built-in model needs. For a regression, `classes` is 0."""

@@ -54,6 +54,7 @@ class Classifier(Likelihood):
         }
 
     def score_terms(self, averages: Summaries, targets: Tensor) -> Summaries:
+        targets = self.labels_of(targets)
         rows = averages["log_probabilities"].detach().movedim(1, -1).flatten(0, -2)
         is_scored = self.is_scored(targets.flatten().long())
         labels, classes = targets.flatten().where(is_scored, 0), rows.shape[1]
@@ -113,9 +114,11 @@ class Categorical(Classifier):
         return None if self._options() else super().formula
 
     def nll(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        targets = self.labels_of(targets)
         # Many tokens are scored as rows, which spares a transposed copy of their logits.
         as_rows = self._class_dim == -1 and outputs.shape[:-1] == targets.shape
-        as_rows = as_rows and not outputs.requires_grad and outputs.numel() > _MANY_LOGITS
+        as_rows = as_rows and outputs.numel() > _MANY_LOGITS
+        as_rows = as_rows and (self.scales_logits or not outputs.requires_grad)
         losses = torch.nn.functional.cross_entropy(
             outputs.flatten(0, -2) if as_rows else self._classes_first(outputs),
             targets.flatten() if as_rows else targets,
@@ -127,6 +130,10 @@ class Categorical(Classifier):
         )
         losses = losses.view(targets.shape) if as_rows else losses
         return losses.flatten(1).sum(1) if losses.ndim > 1 else losses
+
+    def score_terms(self, averages: Summaries, targets: Tensor) -> Summaries:
+        terms = super().score_terms(averages, targets)
+        return terms | ({"perplexity": terms["nll"]} if self._class_dim == -1 else {})
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:
         # Normalising first spares a transposed copy of every token's logits.
@@ -156,7 +163,7 @@ class Categorical(Classifier):
             )
         if outputs[0].numel() == 1:
             raise InputError(f"The model gives one output an example. {_advice(outputs, targets)}")
-        if not len(labels := targets[self.is_scored(targets)]):
+        if not len(labels := (aligned := self.labels_of(targets))[self.is_scored(aligned)]):
             raise InputError("Every target is the ignore_index: give some labels.")
         low, high, classes = int(labels.min()), int(labels.max()), 0
         if outputs.ndim == targets.ndim + 1:
@@ -175,7 +182,7 @@ class Categorical(Classifier):
 
     def as_it_ran(self, described: dict[str, Any]) -> Likelihood:
         again = copy.copy(self)
-        again._class_dim = described.get("class_dim")
+        again._class_dim, again._ignored = described.get("class_dim"), described.get("ignore_index")
         return again
 
     def _options(self) -> dict[str, Any]:

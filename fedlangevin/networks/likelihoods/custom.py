@@ -21,6 +21,7 @@ from fedlangevin.networks.likelihoods.distributions import (
     DistributionLikelihood,
     gives_a_distribution,
 )
+from fedlangevin.networks.likelihoods.next_token import NextToken
 from fedlangevin.networks.likelihoods.several import OfMembers
 from fedlangevin.networks.outputs import Members
 from fedlangevin.networks.tensors import constants_following
@@ -197,6 +198,8 @@ def as_likelihood(given: LikelihoodLike) -> Likelihood:
 def from_json(described: dict[str, Any], given: LikelihoodLike | None = None) -> Likelihood:
     """Rebuild a stored run's likelihood. Whatever needs the user's code needs it `given` again."""
     settings = {k: v for k, v in described.items() if k not in ("name", "replaced")}
+    if described["name"] == NextToken.name:  # It may have been given as a plain `Categorical`.
+        given = None
     if isinstance(given, Likelihood):
         if "target" not in settings and not settings.get("link"):
             return given.as_it_ran(described)

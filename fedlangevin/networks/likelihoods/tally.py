@@ -17,7 +17,8 @@ class Tally:
     """The terms of a set's scores, each `[examples]` or `[examples, labels]`.
 
     Most scores are the means of their terms. `rmse` comes from `squared_error`, `ece` and `aurc`
-    come from `confidence`, and `is_scored` marks the labels that count.
+    come from `confidence`, and `is_scored` marks the labels that count. The terms of
+    `perplexity` are its logarithms.
     """
 
     terms: Tensors
@@ -85,6 +86,8 @@ class Tally:
         for name, values in terms.items():
             if name == "squared_error":
                 scores["rmse"] = mean(values).sqrt()
+            elif name == "perplexity":
+                scores[name] = mean(values).exp()
             elif name == "confidence":
                 cells = owners * metrics.BINS + metrics.bin_of(values)
                 gaps = cells.bincount(values - terms["accuracy"], count * metrics.BINS)

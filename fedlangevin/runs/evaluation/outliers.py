@@ -47,7 +47,13 @@ def notes_on_outliers(problem: Problem, draws: Draws) -> list[str]:
     examples, since a test set seldom has a client's faults.
     """
     clients, plan, network = problem.transport, problem.plan, problem.network
-    if network is None or not plan.classifies or plan.clients < 2 or not draws.count:
+    if (
+        network is None
+        or not plan.classifies
+        or plan.clients < 2
+        or not draws.count
+        or not network.likelihood.classifies
+    ):
         return []
     if clients.site.is_masked or plan.is_private or plan.keeps_clients_apart:
         return []

@@ -11,11 +11,12 @@ from torch import Tensor
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.chunks import chunks
+from fedlangevin.networks.likelihoods.next_token import NextToken
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.randomness import generator
 from fedlangevin.records import Tensors
 
-_POTENTIAL_EXAMPLES = 2048
+_POTENTIAL_EXAMPLES, _POTENTIAL_TOKENS = 2048, 1024
 """A network's U is estimated on a fixed sample of this size."""
 _TRACED_PREDICTIONS, _LEAST_GROUP = 16, 8
 
@@ -55,7 +56,15 @@ def training_losses(site: Site, sent: Tensor | None, statistics: Tensor, seed: i
         return _by_group(potential, x, statistics, seed)
     network, total = potential.network, sum(potential.sizes)
     first = sum(potential.sizes[: potential.local.start])
-    rows = _sample(total, seed, network.has_coefficients) - first
+    rows = _sample(total, seed, network.has_coefficients)
+    if isinstance(network.likelihood, NextToken):  # Each token costs as much as an example.
+        rows = rows[
+            : max(
+                _TRACED_PREDICTIONS,
+                _POTENTIAL_TOKENS // potential.source.data.examples.targets.shape[1],
+            )
+        ]
+    rows = rows - first
     is_here = (rows >= 0) & (rows < sum(potential.local_sizes))
     losses = torch.zeros(len(x), len(rows), dtype=torch.float64)
     if is_here.any():

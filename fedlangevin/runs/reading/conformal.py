@@ -108,7 +108,9 @@ class ConformalSets:
         """Return each client's examples, less those whose labels are all ignored."""
         parts, likelihood = self._stored.labelled_clients(clients), self._stored.network.likelihood
         for name, part in parts.items():
-            counts = scored(likelihood, part.targets).reshape(len(part), -1).any(1)
+            counts = (
+                scored(likelihood, likelihood.labels_of(part.targets)).reshape(len(part), -1).any(1)
+            )
             parts[name] = part if counts.all() else part[counts.numpy().nonzero()[0]]
         return parts
 
@@ -144,7 +146,7 @@ class ConformalSets:
     def _of_classes(self, average: ModelAverage, targets: Tensor) -> tuple[Tensor, Tensor]:
         logs = average.averages()["log_probabilities"]
         losses = -logs.reshape(*logs.shape[:2], -1)
-        labels = targets.long().reshape(len(logs), 1, -1)
+        labels = average.network.likelihood.labels_of(targets).long().reshape(len(logs), 1, -1)
         counts = scored(average.network.likelihood, labels)
         labels = labels * counts
         if labels.min() < 0 or labels.max() >= logs.shape[1]:

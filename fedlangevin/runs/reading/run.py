@@ -12,7 +12,7 @@ from fedlangevin.config.advice import in_python
 from fedlangevin.config.settings import COUNT, NULL
 from fedlangevin.errors import InputError
 from fedlangevin.models import Linear, Logistic
-from fedlangevin.networks.serving import Ensemble
+from fedlangevin.networks.serving import Ensemble, served_copy
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.reading.stored import StoredPosterior
 from fedlangevin.runs.storage import files
@@ -116,7 +116,8 @@ class Run:
             targets: A label is one of `classes`, or its position.
 
         Returns:
-            `accuracy`, `nll`, `ece` and `brier`; for regression, `nll`, `rmse` and `coverage_…`.
+            `accuracy`, `nll`, `ece` and `brier`, and for tokens `perplexity`; for regression,
+            `nll`, `rmse` and `coverage_…`.
         """
         examples = self._stored.labelled(inputs, targets)
         return self._stored.chunked(examples.inputs, examples.targets).scores()
@@ -195,6 +196,48 @@ class Run:
 
         return ConformalSets(self._stored, clients, coverage)
 
+    def generate(
+        self, input_ids: Any, *, draws: int | None = None, uncertainty: bool = False, **options: Any
+    ) -> Any:
+        """Continue prompts from the average of the draws of a causal language model.
+
+        Args:
+            input_ids: The prompts' tokens, `[prompts, length]`, or a tokenizer's result with its
+                `attention_mask`. Prompts of unequal length are padded on the left.
+            draws: Use only so many, spread over all chains. By default it uses all.
+            uncertainty: Also say how unsure the prediction of each new token was.
+            **options: Those of Hugging Face's `generate`, such as `max_new_tokens` or `do_sample`.
+
+        Returns:
+            The prompts with their new tokens. With `uncertainty`, a dict of those `sequences`, and
+            the `entropy` and `mutual_information` of each new token, `[sequences, new tokens]`.
+
+        Example:
+            run.generate(tokenizer("To be", return_tensors="pt"), max_new_tokens=12)
+        """
+        from fedlangevin.networks.generation import AveragedDecoder
+
+        stored = self._stored
+        decoder = AveragedDecoder(stored.network, self._some(draws), stored.logit_scale)
+        return decoder.generate(input_ids, uncertainty, options)
+
+    def save_adapter(self, path: str | Path, draw: int = -1, chain: int = 0) -> None:
+        """Write one draw of a PEFT model as an adapter, for `PeftModel.from_pretrained`.
+
+        Args:
+            path: A folder that is new or empty.
+            draw: Its place in the chain; by default the last.
+            chain: The chain's number.
+        """
+        module: Any = served_copy(self._stored.network, *self._stored.one(draw, chain))
+        if not hasattr(module, "peft_config"):
+            raise InputError("Only a PEFT model has an adapter: keep state_dict() instead.")
+        module.save_pretrained(str(_new_folder(path)))
+
+    def _some(self, draws: int | None) -> list[tuple[Tensor, Tensor]]:
+        (COUNT | NULL).check("draws", draws)
+        return self._stored.evenly(min(draws or self._stored.count, self._stored.count))
+
     def to_module(self, draws: int | None = None) -> nn.Module:
         """Make a torch module that gives what `predict` does, and that `torch.export` can take.
 
@@ -205,9 +248,7 @@ class Run:
             A module on the host, which is differentiable in its inputs. For a table, a tensor has
             the numeric columns in their own units, and then the position of each category's level.
         """
-        (COUNT | NULL).check("draws", draws)
-        stored = self._stored
-        chosen = stored.evenly(min(draws or stored.count, stored.count))
+        stored, chosen = self._stored, self._some(draws)
         return Ensemble(stored.network, stored.encoding, stored.names, chosen, stored.logit_scale)
 
     def state_dict(self, draw: int = -1, chain: int = 0) -> dict[str, Tensor]:
@@ -220,16 +261,7 @@ class Run:
         Returns:
             What the module's `load_state_dict` takes, with its frozen weights and statistics.
         """
-        chains, draws = self._stored.read("potential").shape
-        if not (-draws <= draw < draws and -chains <= chain < chains):
-            raise InputError(
-                f"There is no draw {draw} of chain {chain}: the run has {chains} chain(s) of "
-                f"{draws} draws."
-            )
-        x, statistics = next(
-            d for index, d in enumerate(self._stored.draws()) if index == draw % draws
-        )
-        return self._stored.network.model.state_dict(x[chain], statistics[chain])
+        return self._stored.network.model.state_dict(*self._stored.one(draw, chain))
 
     def coefficients(self, level: float = 0.95) -> "pandas.DataFrame":
         """A linear model's coefficients by name, with their central credible intervals.
@@ -293,7 +325,13 @@ class Run:
         """
         if self._is_personal:
             raise InputError("A client's posterior has no folder: keep its to_module() instead.")
-        path = Path(path).expanduser()
-        if path.exists() and (path.is_file() or any(path.iterdir())):
-            raise InputError(f"{path} exists, and is never overwritten: choose another folder.")
-        shutil.copytree(self.path, path, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+        shutil.copytree(
+            self.path, _new_folder(path), dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*")
+        )
+
+
+def _new_folder(path: str | Path) -> Path:
+    path = Path(path).expanduser()
+    if path.exists() and (path.is_file() or any(path.iterdir())):
+        raise InputError(f"{path} exists, and is never overwritten: choose another folder.")
+    return path

@@ -59,17 +59,6 @@ class StoredPosterior(StoredModel):
             average.add(x, statistics)
         return average.scaled(self.logit_scale)
 
-    def averages_of(self, parts: list[Examples]) -> Iterator[tuple[ModelAverage, list[int]]]:
-        """Yield model averages that cover the parts in order, each with the sizes of its parts.
-
-        Parts that are plain tensors are joined, and share one average.
-        """
-        can_join = all(isinstance(part.inputs, Tensor) for part in parts)
-        can_join &= len({part.targets.shape[1:] for part in parts}) == 1
-        for group in [parts] if can_join else [[part] for part in parts]:
-            joined = Examples.joined(group) if can_join else group[0]
-            yield self.average(joined.inputs, joined.targets), list(map(len, group))
-
     def scores_by_client(self, parts: list[Examples]) -> list[dict[str, float]]:
         """Return each part's scores, which are empty if none of its labels count.
 
@@ -160,6 +149,17 @@ class StoredPosterior(StoredModel):
     def count(self) -> int:
         """The number of draws after burn-in, over all chains."""
         return self.read("potential").numel()
+
+    def one(self, draw: int, chain: int) -> tuple[Tensor, Tensor]:
+        """Return this draw of this chain, with its statistics."""
+        chains, draws = self.read("potential").shape
+        if not (-draws <= draw < draws and -chains <= chain < chains):
+            raise InputError(
+                f"There is no draw {draw} of chain {chain}: the run has {chains} chain(s) of "
+                f"{draws} draws."
+            )
+        x, statistics = next(d for index, d in enumerate(self.draws()) if index == draw % draws)
+        return x[chain], statistics[chain]
 
     def evenly(self, count: int) -> list[tuple[Tensor, Tensor]]:
         """Return `count` draws with their statistics, spread evenly over the chains and time."""

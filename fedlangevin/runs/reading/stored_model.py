@@ -15,6 +15,7 @@ from fedlangevin.data.forms import Collate, is_data_set
 from fedlangevin.data.given import by_name
 from fedlangevin.data.loading import Pair
 from fedlangevin.data.names import TARGETS, Names, warn_of_other_rows
+from fedlangevin.data.sequences import of_any_length
 from fedlangevin.data.trees import Tree, TreeEncoding, as_leaf, fields_of, mapped, tensors_in
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import InputError
@@ -23,6 +24,7 @@ from fedlangevin.networks import likelihoods
 from fedlangevin.networks.engines.choice import EngineConfig
 from fedlangevin.networks.likelihoods import LikelihoodLike
 from fedlangevin.networks.likelihoods.custom import Custom
+from fedlangevin.networks.likelihoods.next_token import transformer_in
 from fedlangevin.networks.likelihoods.parameters import (
     OF_LIKELIHOOD,
     LikelihoodParameters,
@@ -96,12 +98,15 @@ class StoredModel:
         likelihood = likelihoods.from_json(described, self._likelihood)
         engine = record["engine"] if module is None else "auto"
         module = self._build_module(likelihood) if module is None else module
+        encoding = (
+            of_any_length(self.encoding) if _takes_sequences(module, record) else self.encoding
+        )
         network = Network(
             inputs=blank,
             module=module,
             likelihood=likelihood,
             pixels=self.encoding.pixels,
-            fields=fields_of(self.encoding),
+            fields=fields_of(encoding),
             computing=EngineConfig(portable_engine(engine, module), record["precision"]),
             device=choose_device(self._device),
             usage=Usage.from_json(record.get("usage", {})),
@@ -142,7 +147,9 @@ class StoredModel:
                 f"This run's model is {', '.join(sorted(foreign))}, which is imported only if you "
                 "ask: pass model=... or trust=True to load_run, or --trust on the command line."
             )
-        outputs = likelihood.outputs_for(len(self.record["classes"] or ()))
+        outputs = self.record.get(
+            "outputs", likelihood.outputs_for(len(self.record["classes"] or ()))
+        )
         return specification.build_model(described, self.encoding, outputs)
 
     @cached_property
@@ -151,7 +158,10 @@ class StoredModel:
 
     def read_inputs(self, data: Any, targets: Any = None, needs_targets: bool = False) -> Pair:
         """Return the encoded inputs, with these `targets`, or the data's own, or None."""
-        reader = ExampleReader(self.encoding, self.names, self._collate_fn, self._as_one_batch)
+        encoding, network = self.encoding, self.network
+        if _takes_sequences(network.model.module, self.record):
+            encoding = of_any_length(encoding)
+        reader = ExampleReader(encoding, self.names, self._collate_fn, self._as_one_batch)
         return reader.read(data, targets, needs_targets)
 
     def encode(self, inputs: Any) -> Any:
@@ -198,6 +208,10 @@ class StoredModel:
         ):
             returned = model.returned({}, uncounted.to(network.device).clone())
             return Tree.whole(content, len(model.usage.tensor_of(returned)))
+
+
+def _takes_sequences(module: nn.Module, record: dict[str, Any]) -> bool:
+    return transformer_in(module) is not None or record["likelihood"].get("class_dim") == -1
 
 
 def portable_engine(engine: str, module: nn.Module) -> str:

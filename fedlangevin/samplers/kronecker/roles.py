@@ -21,12 +21,16 @@ Trained = bool | str | Sequence[str]
 _STEP_AND_DECAY = {
     "matrix": (1.0, 1.0),
     "head": (1.0, 1.0),
+    "adapter": (0.2, 1.0),
     "embedding": (1.0, 1.0),
     "gain": (0.3, 0.1),
     "bias": (0.3, 0.1),
     "noise": (4.0, 0.1),
 }
-"""Each kind's factors on the rate and on the decay. A noise's logarithm has far to go."""
+"""Each kind's factors on the rate and on the decay. A noise's logarithm has far to go.
+
+An adapter is stepped entry by entry, since a factor for its long side would dwarf it.
+"""
 _STEP_IF_TRAINED = 1 / 32
 _USUAL_FAN_IN = 512
 """A wider layer adds up more moves, so each must be smaller."""
@@ -77,7 +81,7 @@ def roles_by_module(plan: Plan, x: Tensor, trained: Trained) -> list[Role]:
             reason=reason,
             lr_multiplier=step * (_STEP_IF_TRAINED if is_trained else 1),
             decay_multiplier=1.0 if is_trained else decay,
-            decays_to_zero=not is_trained and kind not in ("gain", "noise"),
+            decays_to_zero=not is_trained and kind not in ("gain", "noise", "adapter"),
             is_diagonal=not is_matrix,
         )
         roles.append(role)

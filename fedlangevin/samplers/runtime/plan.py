@@ -44,7 +44,7 @@ class Plan(Record):
     has_labels: bool = False
     """Whether the targets are classes, of an example or of its parts."""
     classifies: bool = False
-    """Whether each example has one class, and each draw gives the classes' log-probabilities."""
+    """Whether each draw gives log-probabilities that can be scaled: of classes, or next tokens."""
     clients_hold_draws: bool = False
     """Whether the clients know each draw already, as their state's `draw`."""
     is_spread: bool = False

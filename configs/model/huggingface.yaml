@@ -1,0 +1,6 @@
+# @package _global_
+model:
+  name: distilbert/distilgpt2
+  _target_: fedlangevin.models.huggingface
+  lora_rank: 4
+  lora_targets: null
