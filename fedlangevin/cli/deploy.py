@@ -8,6 +8,7 @@ from typing import Any
 
 from fedlangevin.cli import messages
 from fedlangevin.config import settings
+from fedlangevin.deploy import certificates
 from fedlangevin.deploy.kits import JobFolder, Kit
 from fedlangevin.errors import InputError, ResumableError
 from fedlangevin.federation.policy import SitePolicy, read_policy
@@ -41,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     join.add_argument("--device", help="in place of the job's")
     for each in (check, join):
         each.add_argument("--policy", type=Path, help="the site's limits, as a YAML file")
+    command(_renew, ("kit", "this participant's kit"), ("new", "its new one, from a later setup"))
     approve = command(_approve, folder, ("kit", "this site's FLARE startup kit"))
     for each in (check, join, approve):
         each.add_argument(
@@ -48,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
             action="append",
             default=[],
             metavar="NAME",
-            help="a model or a sampler of the study's own, which may be imported",
+            help="a model or a sampler of the study's own, which may be imported or fetched",
         )
     command(
         _run,
@@ -109,7 +111,9 @@ def _job(arguments: argparse.Namespace) -> None:
     overridden = overridden_keys(arguments.overrides, config)
     spec = spec_of(Choices(config), overridden, choose_device("cpu"), EVERYONE)
     spec = jobs.deployable(spec, {site: site for site in sites})
-    JobFolder(path).write(path.absolute().name, jobs.to_bytes(spec), spec.sites, spec.timeout)
+    JobFolder(path).write(
+        path.absolute().name, jobs.to_bytes(spec), spec.sites, spec.timeout, spec.quorum
+    )
     (path / "study.json").write_text(jobs.readable(spec) + "\n", encoding="utf-8")
     print(f"Written to {path}. Send it to the sites, which can check their files against it.")
 
@@ -158,8 +162,18 @@ def _join(arguments: argparse.Namespace) -> None:
         print(f"This site enforces {kit.policy_file}, which it reads again for each job.")
     elif arguments.policy is not None:
         raise InputError(f"{kit.path} is no site's kit, and only a site has a policy.")
+    certificates.check(kit.path)
     kit.join()
+    if end := certificates.end_of(kit.path):
+        print(f"Its certificate ends on {end}.")
     print(f"{kit.path} is ready. Start FLARE as usual, or start it again if it is running.")
+
+
+def _renew(arguments: argparse.Namespace) -> None:
+    """take a new kit's certificates, and keep this kit's policy, ledger and records"""
+    certificates.renew(arguments.kit, arguments.new)
+    end = certificates.end_of(arguments.kit)
+    print(f"{arguments.kit} now lasts until {end}. Start FLARE again, and delete {arguments.new}.")
 
 
 def _run(arguments: argparse.Namespace) -> None:

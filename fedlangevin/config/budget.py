@@ -9,11 +9,13 @@ from fedlangevin.config.settings import (
     BYTES,
     COUNT,
     NULL,
+    POSITIVE,
     PROBABILITY,
     Record,
     Settings,
     setting,
 )
+from fedlangevin.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -80,3 +82,33 @@ class Attendance(Settings):
     availability: float = setting(
         1.0, PROBABILITY, "Each client's [chance of answering](budgets.md#absent-clients) a round"
     )
+    deadline: float | None = setting(
+        None,
+        POSITIVE | NULL,
+        "Seconds after which a deployed round leaves out a [late site](deployment.md#late-sites)",
+    )
+    quorum: int | float | None = setting(
+        None,
+        COUNT | PROBABILITY | NULL,
+        "The sites that must still answer it, as a number or a share; by default more than half",
+    )
+
+    added_later = ("deadline", "quorum")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.quorum is not None and self.deadline is None:
+            raise InputError(
+                "run.quorum counts once a deadline has passed: add run.deadline=SECONDS."
+            )
+
+    def least_of(self, sites: int) -> int:
+        """Return how many of so many sites must answer a round."""
+        if self.quorum is None:
+            return sites // 2 + 1
+        least = (
+            self.quorum if isinstance(self.quorum, int) else math.ceil(self.quorum * sites - 1e-9)
+        )
+        if least > sites:
+            raise InputError(f"run.quorum={least} is more than the {sites} sites. Lower it.")
+        return least

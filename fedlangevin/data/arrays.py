@@ -46,9 +46,9 @@ def arrays(
     encoding = encoding_of(x)
     classes = None if regression else _classes(y, file)
     if classes and _are_tokens(y):
-        held = [pair(named, end, file)[1] for end in others.values()]
+        more = [pair(named, end, file)[1] for end in others.values()]
         classes = _classes(
-            np.concatenate([y, *(h for h in held if h.shape[1:] == y.shape[1:])]), file
+            np.concatenate([y, *(h for h in more if h.shape[1:] == y.shape[1:])]), file
         )
     elif classes and y.dtype.kind != "U" and reader_version > 1:
         labels = [y, *(pair(named, end, file)[1] for end in others.values())]

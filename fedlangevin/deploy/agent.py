@@ -9,7 +9,6 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import partial
 from logging.handlers import BufferingHandler
 from typing import Any
 
@@ -19,15 +18,18 @@ from torch import Tensor
 from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import RankInfo
 from fedlangevin.data.trees import mapped
-from fedlangevin.deploy import jobs
-from fedlangevin.deploy.fixed_point import Masked, masked
+from fedlangevin.deploy import certificates, jobs, permissions
+from fedlangevin.deploy.fixed_point import Masked
 from fedlangevin.deploy.kits import Kit
+from fedlangevin.deploy.masked_sums import MaskedAnswers
+from fedlangevin.deploy.requests import UNDO
+from fedlangevin.deploy.shared_scale import ScaledShare
 from fedlangevin.devices import choose_device, repeatable
 from fedlangevin.errors import DisagreementError, FedLangevinError
 from fedlangevin.federation import messages
+from fedlangevin.federation.answered import AnsweredSets
 from fedlangevin.federation.messages import Message, values_of
 from fedlangevin.federation.privacy import Ledger, Privacy
-from fedlangevin.federation.sums import Summable
 from fedlangevin.federation.tasks import Declaration, Site, declaration_of
 from fedlangevin.randomness import derive
 from fedlangevin.records import as_bytes
@@ -46,7 +48,9 @@ class Agent:
         self._worker, self._lock = ThreadPoolExecutor(1), threading.Lock()
         self._round, self._reply = 0, Future[bytes]()
         self._site: Site | None = None
-        self._masks: Any = None
+        self._hiding: MaskedAnswers | None = None
+        self._before: dict[str, Tensor] = {}
+        """The clients' state before the last reply, for when that turns out to have been late."""
         self._run, self._study = "", b""
         self._job: dict[str, Any] = {"job": None, "submitter": submitter, "columns": None}
 
@@ -67,14 +71,10 @@ class Agent:
         reply: dict[str, Any] = {"round": request["round"]}
         sent = None
         try:
-            if self._masks is not None:
-                self._masks.hear(as_sent)
+            if self._hiding is not None:
+                self._hiding.masks.hear(as_sent)
             with self._passing_on_warnings(reply):
-                for order in request["pending"]:
-                    self._carry_out(*messages.decode(as_bytes(order), self._device))
-                reply["answer"] = sent = self._hidden(
-                    request["order"][0], self._carry_out(*request["order"])
-                )
+                reply["answer"] = sent = self._answer_to(request)
         except DisagreementError as error:
             reply["failure"] = str(error)
         except Exception as error:
@@ -99,13 +99,29 @@ class Agent:
             file.write(json.dumps(entry, default=str) + "\n")
         return content
 
-    def _carry_out(self, name: str, *arguments: Any) -> Any:
-        if (site := self._site) is None and name == "enrol":
+    def _answer_to(self, request: dict[str, Any]) -> Any:
+        name, *arguments = request["order"]
+        # Masks depend on every later request, so nothing else may come with the job.
+        if self._site is None and name == "enrol" and not request["pending"]:
             return self._enrol(*arguments)
-        if name == "accept_keys" and self._masks is not None:
-            return self._masks.accept(*arguments)
-        if site is None or not site.obeys(self._declaration(name)):
+        for order in request["pending"]:
+            self._carry_out(*messages.decode(as_bytes(order), self._device))
+        is_undone_if_late = request.get("may_be_late") and name.startswith("client_")
+        self._before = _tensors_of(self._site) if is_undone_if_late else {}
+        answer = self._carry_out(name, *arguments)
+        if self._hiding is None or name == "accept_keys":
+            return answer
+        is_vector = self._declaration(name).is_vector
+        return self._hiding.hidden(name, answer, is_vector, request.get("steps"))
+
+    def _carry_out(self, name: str, *arguments: Any) -> Any:
+        if name == "accept_keys" and self._hiding is not None:
+            return self._hiding.masks.accept(*arguments)
+        if name == UNDO and self._site is not None:
+            return _restore(self._site, self._before)
+        if (site := self._site) is None or not site.obeys(self._declaration(name)):
             raise DisagreementError(f"it takes no order {name!r}.")
+        permissions.check_arguments(self._spec, name, arguments)
         if site.is_private and site.built is not None and site.privacy is None:
             site.privacy = self._privacy(site)
         with repeatable(self._device):
@@ -115,23 +131,15 @@ class Agent:
         return answer
 
     def _declaration(self, name: str) -> Declaration:
-        if self._site is None or (task := self._site.find(name)) is None:
+        task = None if self._site is None else self._site.find(name)
+        if task is None or not permissions.allows(self._spec, task):
             raise DisagreementError(f"it takes no order {name!r}.")
         return declaration_of(task)
 
-    def _hidden(self, name: str, answer: Any) -> Any:
-        """Return the answer with its tensors and sums masked, if the run has secure aggregation."""
-        if self._masks is None or name in ("enrol", "accept_keys"):
-            return answer
-        sites, is_vector = len(self._masks.roster), self._declaration(name).is_vector
-        hide = partial(masked, is_vector=is_vector, sites=sites, mask=self._masks.for_reply())
-        if isinstance(answer, Message):
-            return hide(values_of(answer).sum(1, keepdim=True))
-        return mapped(lambda part: hide(part) if isinstance(part, Summable) else part, answer)
-
     def _enrol(self, content: Tensor, rank: int, run: str) -> Any:
         """Check the job against the policy and set up the site. Return its key offer, if masked."""
-        spec = jobs.from_bytes(as_bytes(content), self._kit.trusted)
+        self._spec = spec = jobs.from_bytes(as_bytes(content), self._kit.trusted)
+        certificates.check(self._kit.path)
         self._run, self._job["job"] = run, (job := jobs.digest_of(spec))
         self._study = messages.encode(spec.target)
         self._job["columns"] = spec.target.named_columns() or None
@@ -141,7 +149,7 @@ class Agent:
         if spec.secure_aggregation:
             from fedlangevin.deploy.masks import Masks
 
-            self._masks = Masks(self._kit.path, job, list(spec.sites), rank)
+            self._hiding = MaskedAnswers(Masks(self._kit.path, job, list(spec.sites), rank))
         names, self._device = (
             list(spec.sites.values()),
             choose_device(self._kit.device or spec.device),
@@ -155,8 +163,9 @@ class Agent:
             is_private=spec.sampler.is_private,
             is_masked=spec.secure_aggregation,
             policy=policy,
+            answered=AnsweredSets(None if self._kit.is_local else self._kit.sets_folder),
         )
-        return self._masks and self._masks.offer()
+        return self._hiding and self._hiding.masks.offer()
 
     def _privacy(self, site: Site) -> Privacy:
         job, ledger = str(self._job["job"]), Ledger(self._kit.ledger_file, site.policy)
@@ -181,8 +190,21 @@ class Agent:
             ]
 
 
+def _tensors_of(site: Site | None) -> dict[str, Tensor]:
+    held = vars(site.state) if site is not None and site.state is not None else {}
+    return {name: value.clone() for name, value in held.items() if isinstance(value, Tensor)}
+
+
+def _restore(site: Site, tensors: dict[str, Tensor]) -> None:
+    """Put the tensors back in place, since an optimizer may hold them too."""
+    for name, value in tensors.items():
+        if isinstance(now := getattr(site.state, name), Tensor) and not torch.equal(now, value):
+            now.copy_(value)
+
+
 def _outline(part: Any) -> Any:
     """Return part of a reply as the audit log shows it: tensors and masked sums by shape only."""
+    part = part.body if isinstance(part, ScaledShare) else part
     if isinstance(part, Masked):
         return {"masked": part.shape}
     if isinstance(part, Record) and not isinstance(part, Message):

@@ -5,7 +5,8 @@ import logging
 import secrets
 import shutil
 import threading
-from concurrent.futures import ThreadPoolExecutor
+import time
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import redirect_stderr, suppress
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ from fedlangevin.errors import LostPeerError
 
 TOPIC, _KEY = "fedlangevin", "key"
 _LEAST_SECONDS, _SLOWEST_BYTES_A_SECOND, _MOST_AT_ONCE = 10, 100_000, 128
-_MOST_LOG_LINES = 100
+_MOST_LOG_LINES, _SECONDS_TO_WAIT = 100, 0.1
 _BYTES = (bytes, bytearray, memoryview)
 
 
@@ -37,7 +38,11 @@ class FlareLink:
     a key from the server, as a task, and obeys only the messages that carry it.
     """
 
-    def __init__(self, controller: Controller, context: FLContext, abort: Signal) -> None:
+    def __init__(
+        self, controller: Controller, context: FLContext, abort: Signal, has_deadline: bool = False
+    ) -> None:
+        """If the run `has_deadline`, a call returns with the first replies that come."""
+        self._has_deadline, self._under_way = has_deadline, dict[str, Future[object]]()
         self._controller, self._context, self._abort = controller, context, abort
         self._keys: dict[str, str] = {}
         self._engine, self._longest = context.get_engine(), 0
@@ -52,7 +57,14 @@ class FlareLink:
             task = Task(_KEY, Shareable({_KEY: self._keys[site]}))
             self._controller.send(task, self._context, [site])
         self._longest = max(self._longest, *map(len, requests.values()))
-        replies = zip(requests, self.threads.map(self._ask, requests.items()), strict=True)
+        for site in requests.keys() - self._under_way.keys():
+            self._under_way[site] = self.threads.submit(self._ask, (site, requests[site]))
+        if self._has_deadline:
+            wait(self._under_way.values(), _SECONDS_TO_WAIT, FIRST_COMPLETED)
+        else:
+            wait(self._under_way.values())
+        done = [site for site, future in self._under_way.items() if future.done()]
+        replies = [(site, self._under_way.pop(site).result()) for site in done]
         return {site: bytes(reply) for site, reply in replies if isinstance(reply, _BYTES)}
 
     def _ask(self, addressed: tuple[str, bytes]) -> object:
@@ -62,15 +74,17 @@ class FlareLink:
         seconds = _LEAST_SECONDS + 4 * self._longest / _SLOWEST_BYTES_A_SECOND
         with engine.new_context() as context:
             replies = engine.send_aux_request([site], TOPIC, message, seconds, context, True)
-        return ((replies or {}).get(site) or {}).get(TOPIC)
+        if (reply := ((replies or {}).get(site) or {}).get(TOPIC)) is None:
+            time.sleep(_SECONDS_TO_WAIT)  # A site that is gone may fail at once, again and again.
+        return reply
 
 
 class RunController(Controller):
     """The FLARE controller that runs the server's side of a job."""
 
-    def __init__(self, run: str) -> None:
+    def __init__(self, run: str, has_deadline: bool = False) -> None:
         super().__init__()
-        self._name = Path(run).name
+        self._name, self._has_deadline = Path(run).name, has_deadline
         self._log: tuple[Path, int] | None = None
 
     def handle_event(self, event_type: str, fl_ctx: FLContext) -> None:
@@ -99,7 +113,7 @@ class RunController(Controller):
             from fedlangevin.deploy.server import serve
 
             try:
-                with (link := FlareLink(self, fl_ctx, abort_signal)).threads:
+                with (link := FlareLink(self, fl_ctx, abort_signal, self._has_deadline)).threads:
                     outcome = serve(assignment, kit, folder, link)
             except Exception as error:  # FLARE would keep the cause from the coordinator.
                 logging.getLogger(__name__).exception("The server failed.")

@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 from fedlangevin import records
 from fedlangevin.config.adapters import ADAPTERS
@@ -19,6 +20,8 @@ from fedlangevin.runs.network_target import NetworkTarget
 from fedlangevin.runs.spec import RunSpec
 from fedlangevin.runs.warm_starts import kronecker  # noqa: F401
 from fedlangevin.samplers.runtime.stepwise import is_stepwise
+
+_SOURCE = "weights:"
 
 
 def deployable(spec: RunSpec, sites: dict[str, str]) -> RunSpec:
@@ -36,6 +39,7 @@ def deployable(spec: RunSpec, sites: dict[str, str]) -> RunSpec:
             "The ensemble and a reference need the data in one place: leave them out of a "
             "deployed run."
         )
+    spec.attendance.least_of(len(sites))
     feasibility.check_private_data(spec)
     feasibility.check_masking(spec, len(sites))
     if getattr(warm_start, "cache", None):  # It is a path on this machine.
@@ -44,7 +48,7 @@ def deployable(spec: RunSpec, sites: dict[str, str]) -> RunSpec:
 
 
 def imports_of(spec: RunSpec) -> list[str]:
-    """Return the names of the user's own code, which the server and sites must have and trust."""
+    """Return the user's own code and weights, which the server and the sites must trust."""
     kind, model = (
         type(spec.sampler),
         spec.target.model if isinstance(spec.target, NetworkTarget) else {},
@@ -55,8 +59,23 @@ def imports_of(spec: RunSpec) -> list[str]:
         for name in layers - specification.BUILT_IN - {specification.SEQUENCE}
         if not re.fullmatch(r"torch\.nn\.[A-Z]\w*", name)
     }
+    own |= _sources_in(getattr(model, "layers", model))
     is_ours = kind.__module__.startswith("fedlangevin.samplers.")
     return sorted(own if is_ours else {*own, f"{kind.__module__}.{kind.__qualname__}"})
+
+
+def _sources_in(described: Any) -> set[str]:
+    """Return the folders and repositories from which a model would load, beyond timm's own list."""
+    if not isinstance(described, list | dict):
+        return set()
+    parts = described.values() if isinstance(described, dict) else described
+    found = set[str]().union(*map(_sources_in, parts))
+    kind = described.get("_target_") if isinstance(described, dict) else None
+    if isinstance(described, dict) and kind in (specification.TIMM, specification.HUGGINGFACE):
+        name = str(described.get("name", "distilbert/distilgpt2" * (kind != specification.TIMM)))
+        if kind != specification.TIMM or not re.fullmatch(r"[\w.-]*", name):
+            found.add(_SOURCE + name)
+    return found
 
 
 def to_bytes(spec: RunSpec) -> bytes:
@@ -75,7 +94,8 @@ def from_bytes(content: bytes, trusted: Collection[str]) -> RunSpec:
     tensors, plain = records.unpack(content)
     _refuse_untrusted(plain["imports"], trusted)
     for name in plain["imports"]:
-        specification.resolve(name)
+        if not name.startswith(_SOURCE):
+            specification.resolve(name)
     is_current = Record.name_of(RunSpec) in plain["content"]
     kind_named = Record.kind_named if is_current else ADAPTERS.former_kind_named
     spec = records.join(plain["content"], tensors, kind_named)
@@ -96,7 +116,7 @@ def readable(spec: RunSpec) -> str:
 
 def _refuse_untrusted(imports: list[str], trusted: Collection[str]) -> None:
     if unknown := [name for name in imports if name not in trusted]:
-        raise InputError(
-            f"This job runs {unknown[0]}, which is imported only if you ask: install it, and add "
-            f"--trust {unknown[0]}."
-        )
+        need = "is imported only if you ask: install it, and"
+        if unknown[0].startswith(_SOURCE):
+            need = "is a folder or a repository, and is opened only if you ask:"
+        raise InputError(f"This job runs {unknown[0]}, which {need} add --trust {unknown[0]}.")

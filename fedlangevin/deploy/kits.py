@@ -3,11 +3,13 @@
 import json
 import os
 import secrets
+import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock
 
 from fedlangevin.config.settings import values_of
 from fedlangevin.errors import InputError, first_line
@@ -16,7 +18,7 @@ from fedlangevin.federation.policy import SitePolicy, read_policy
 CONTROLLER, EXECUTOR = (
     f"fedlangevin.deploy.flare.{name}" for name in ("RunController", "SiteExecutor")
 )
-_SETTINGS = "local/fedlangevin.yaml"
+_SETTINGS, _SECRET_BYTES = "local/fedlangevin.yaml", 32
 _RIGHTS = (
     "submit_job",
     "clone_job",
@@ -126,10 +128,15 @@ class Kit:
     def secret(self) -> str:
         """Return the secret that seeds the site's private noise. It is kept, so runs can resume."""
         file = self.path / "local/fedlangevin.secret"
-        if not file.exists():
-            with os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT, 0o600), "w") as opened:
-                opened.write(secrets.token_hex(32))
-        return file.read_text()
+        with FileLock(f"{file}.lock"):
+            # A crash or a full disk may have left a part of one, which could be guessed.
+            if not file.exists() or len(file.read_bytes().strip(b"\0 \r\n")) < 2 * _SECRET_BYTES:
+                with tempfile.NamedTemporaryFile("w", dir=file.parent, delete=False) as new:
+                    new.write(secrets.token_hex(_SECRET_BYTES))
+                    new.flush()
+                    os.fsync(new.fileno())
+                Path(new.name).replace(file)
+            return file.read_text()
 
     def storage_of(self, run: str) -> Path:
         return Path(self.storage, "run") if self.storage else self.path / "fedlangevin_states" / run
@@ -141,6 +148,10 @@ class Kit:
     @property
     def ledger_file(self) -> Path:
         return self.path / "fedlangevin_ledger.jsonl"
+
+    @property
+    def sets_folder(self) -> Path:
+        return self.path / "fedlangevin_sets"
 
     @property
     def sent_file(self) -> Path:
@@ -164,20 +175,28 @@ class JobFolder:
 
     path: Path
 
-    def write(self, name: str, assignment: bytes, sites: dict[str, str], timeout: float) -> None:
+    def write(
+        self,
+        name: str,
+        assignment: bytes,
+        sites: dict[str, str],
+        timeout: float,
+        quorum: int | None = None,
+    ) -> None:
         """Write the job. `name` names the server's run folder, which a resubmission continues."""
         meta = {
             "name": name,
             "deploy_map": {"app": ["server", *sites]},
-            "min_clients": len(sites),
-            "mandatory_clients": list(sites),
+            "min_clients": quorum or len(sites),
+            "mandatory_clients": [] if quorum else list(sites),
             "resource_spec": {},
         }
-        workflow = {"id": "run", "path": CONTROLLER, "args": {"run": name}}
+        arguments = {"run": name} | ({"has_deadline": True} if quorum else {})
+        workflow = {"id": "run", "path": CONTROLLER, "args": arguments}
         executor = {"tasks": ["*"], "executor": {"path": EXECUTOR, "args": {}}}
         files = {
             "meta.json": meta,
-            "supervision.json": {"sites": sites, "timeout": timeout},
+            "supervision.json": {"sites": sites, "timeout": timeout, "quorum": quorum},
             "app/config/config_fed_server.json": {"format_version": 2, "workflows": [workflow]},
             "app/config/config_fed_client.json": {"format_version": 2, "executors": [executor]},
         }

@@ -65,7 +65,7 @@ def run_locally(spec: RunSpec, folder: RunFolder) -> None:
             kit.join()
             federation.start(participant)
         job = JobFolder(Path(scratch, "job"))
-        job.write("local", content, spec.sites, spec.timeout)
+        job.write("local", content, spec.sites, spec.timeout, spec.quorum)
         keeper = _Keeper(federation, kits, stop)
         try:
             Supervisor(job, federation.admin_kit, keeper.tend).run(first_wait=_SECONDS_TO_START)

@@ -30,7 +30,7 @@ class Masks:
         self._key = x25519.X25519PrivateKey.generate()
         self._secrets: dict[int, bytes] = {}
         self._orders = b""
-        """A digest of all requests that the site has received since the keys were exchanged."""
+        """A digest of all requests that the site has received since it joined the job."""
 
     def offer(self) -> dict[str, str]:
         """Return the site's public key, signed together with the job and the roster."""
@@ -59,8 +59,7 @@ class Masks:
 
     def hear(self, request: bytes) -> None:
         """Mix a request into the masks, so they cancel only among sites with the same orders."""
-        if self._secrets:
-            self._orders = hashlib.sha256(self._orders + hashlib.sha256(request).digest()).digest()
+        self._orders = hashlib.sha256(self._orders + hashlib.sha256(request).digest()).digest()
 
     def for_reply(self) -> Callable[[int], np.ndarray]:
         """Return a function that gives `count` fresh words of this round's mask at each call."""

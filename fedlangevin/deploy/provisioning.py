@@ -5,10 +5,11 @@ import re
 import shutil
 import tempfile
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+from fedlangevin.deploy import certificates
 from fedlangevin.errors import InputError
 
 ADMIN = "admin@localhost.local"
@@ -46,6 +47,11 @@ That writes `local/fedlangevin_policy.yaml`. List there the `columns` that studi
 
 Stopping loses nothing: a run waits for you, and goes on from its checkpoint.
 
+## Renewing
+
+This kit's certificate ends on {end}. The coordinator then sends you a new kit. Stop the site, and
+run `fedlangevin-deploy renew . NEW_KIT`, which keeps your policy, records and ledger of ε.
+
 ## What has left
 
 `fedlangevin_sent.jsonl` has a line for each reply and each refusal, with its job and submitter.
@@ -70,9 +76,18 @@ def provision(
         "participants": [{"name": name, "org": "local", **role} for name, role in roles.items()],
         "builders": [{"path": f"nvflare.lighter.impl.{name}"} for name in _BUILDERS],
     }
-    with redirect_stdout(io.StringIO()):
-        Provisioner(str(scratch), prepare_builders(project)).provision(prepare_project(project))
-    return scratch / "local/prod_00"
+    # FLARE catches its builders' errors, and only prints them.
+    with redirect_stdout(said := io.StringIO()), redirect_stderr(io.StringIO()):
+        try:
+            Provisioner(str(scratch), prepare_builders(project)).provision(prepare_project(project))
+        except (ValueError, RuntimeError, OSError) as error:
+            print(f"Exception {error}")
+    if not (made := scratch / "local/prod_00").is_dir():
+        cause = said.getvalue().rpartition("Exception ")[2].partition(" raised during")[0].strip()
+        raise InputError(
+            f"FLARE cannot write the kits ({cause:.300}). Correct that, and try again."
+        )
+    return made
 
 
 def write_kits(folder: Path, address: str, sites: Sequence[str]) -> None:
@@ -91,11 +106,13 @@ def write_kits(folder: Path, address: str, sites: Sequence[str]) -> None:
         made = provision(Path(scratch), host, {"fed_learn_port": port}, {s: {} for s in sites})
         for name, kit in {host: "server", ADMIN: "admin", **{s: s for s in sites}}.items():
             shutil.copytree(made / name, folder / kit)
+    end = certificates.end_of(folder / "server")
     for site in sites:
-        page = _FOR_THE_STEWARD.format(site=site, host=host, port=port)
+        page = _FOR_THE_STEWARD.format(site=site, host=host, port=port, end=end)
         (folder / site / "README.md").write_text(page, encoding="utf-8")
     print(
         f"The kits are in {folder}. Send each site its own, by a safe way; its README.md says what "
         f"to do.\nOn {host}, open TCP port {port}, and run: fedlangevin-deploy join server && "
-        "server/startup/start.sh"
+        f"server/startup/start.sh\nTheir certificates end on {end}. Before then, set up new kits, "
+        "and have each party run fedlangevin-deploy renew."
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fedlangevin.config.settings import values_of
 from fedlangevin.data.dataset import RankInfo
-from fedlangevin.deploy import jobs
+from fedlangevin.deploy import jobs, permissions
 from fedlangevin.deploy.kits import JobFolder
 from fedlangevin.errors import InputError
 from fedlangevin.federation.in_process import InProcess
@@ -13,6 +13,7 @@ from fedlangevin.federation.policy import PolicyError, SitePolicy
 from fedlangevin.federation.privacy import epsilon
 from fedlangevin.federation.tasks import DECLARED, Site
 from fedlangevin.runs.spec import RunSpec
+from fedlangevin.runs.targets import listed
 from fedlangevin.samplers import PrivateFALD
 
 
@@ -37,7 +38,13 @@ def summary(spec: RunSpec) -> str:
         "Sites": ", ".join(spec.sites),
         **spec.target.summary(),
         "Sampler": f"{type(spec.sampler).__name__}({settings})",
-        "Warm start": spec.warm_start.name,
+        "Warm start": f"{spec.warm_start.name} {listed(values_of(spec.warm_start))}".strip(),
+        "Run": listed(
+            {"seed": spec.seed, "chains": spec.chains}
+            | values_of(spec.length)
+            | values_of(spec.budget)
+            | values_of(spec.attendance)
+        ),
         "Own code": ", ".join(jobs.imports_of(spec)) or "none",
         "Secure aggregation": "yes" if spec.secure_aggregation else "no",
         "Tasks": ", ".join(_tasks(spec)),
@@ -58,9 +65,7 @@ def _tasks(spec: RunSpec) -> list[str]:
         {
             task.__name__
             for task, said in DECLARED
-            if said.reveals
-            and site.obeys(said)
-            and (not task.__name__.startswith("client_") or hasattr(spec.sampler, task.__name__))
+            if said.reveals and site.obeys(said) and permissions.allows(spec, task)
         }
     )
 

@@ -4,8 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fedlangevin.deploy import jobs
+from fedlangevin.deploy import certificates, jobs
 from fedlangevin.deploy.kits import Kit
+from fedlangevin.deploy.requests import Lateness
 from fedlangevin.deploy.transport import Deployed, Link
 from fedlangevin.devices import choose_device
 from fedlangevin.errors import FedLangevinError
@@ -19,7 +20,10 @@ def serve(content: bytes, kit: Kit, path: Path, link: Link) -> dict[str, Any]:
     try:
         spec = jobs.from_bytes(content, kit.trusted)
         device = choose_device(kit.device or spec.device)
-        transport = Deployed(link, spec.sites, device, spec.timeout, int(spec.largest_reply * 1e6))
+        lateness = Lateness(spec.attendance.deadline or 0, spec.quorum) if spec.quorum else None
+        limit = int(spec.largest_reply * 1e6)
+        transport = Deployed(link, spec.sites, device, spec.timeout, limit, lateness)
+        certificates.check(kit.path)
         target = replace(spec.target, files=dict.fromkeys(spec.sites.values()))
         if isinstance(target, NetworkTarget):
             target = replace(target, server_files=kit.own_files())

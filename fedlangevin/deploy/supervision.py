@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from fedlangevin import errors
-from fedlangevin.deploy import kits
+from fedlangevin.deploy import certificates, kits
 from fedlangevin.errors import (
     FedLangevinError,
     InputError,
@@ -24,7 +24,7 @@ from fedlangevin.errors import (
 
 log = logging.getLogger(__name__)
 
-_PAUSE, _PAUSES_A_ROLL_CALL = 0.5, 20
+_PAUSE, _PAUSES_A_ROLL_CALL, _SECONDS_TO_END = 0.5, 20, 5
 _MOST_FRUITLESS, _FRUITFUL_SECONDS = 5, 300
 
 
@@ -49,6 +49,10 @@ class Supervisor:
         require_flare()
         self._job, self._kit, self._meanwhile = job, kit, meanwhile
         self._sites, self._timeout = map(job.supervision().__getitem__, ("sites", "timeout"))
+        self._has_quorum = bool(job.supervision().get("quorum"))
+        self._jobs_of: dict[str, set[str]] = {}
+        """The jobs that each site was running at the last roll call."""
+        certificates.check(kit)
         try:
             self._user = json.loads((kit / "startup/fed_admin.json").read_bytes())["admin"][
                 "username"
@@ -115,6 +119,10 @@ class Supervisor:
         present = {
             status.get("client_name") for status in statuses if status.get("status") != "no_reply"
         }
+        self._jobs_of = {
+            site: {s.get("job_id") for s in statuses if s.get("client_name") == site}
+            for site in present
+        }
         absent = [repr(name) for site, name in self._sites.items() if site not in present]
         return "Site " + " and site ".join(absent) if absent else ""
 
@@ -126,6 +134,7 @@ class Supervisor:
             self._abort()
             self._running = job = self._session.submit_job(str(self._job.path.absolute()))
             log.info("The job is submitted, and the sites are starting it.")
+            joined = set[str]()
             for pauses in itertools.count(1):
                 if (meta := self._session.get_job_meta(job))["status"].startswith("FINISHED"):
                     break
@@ -133,9 +142,8 @@ class Supervisor:
                     return _lost("A process has stopped.")
                 if destination and pauses % _PAUSES_A_ROLL_CALL == _PAUSES_A_ROLL_CALL // 2:
                     self._show_progress(job)
-                # FLARE itself would wait many minutes for a site that has gone.
-                if pauses % _PAUSES_A_ROLL_CALL == 0 and self._absent() and (who := self._absent()):
-                    return _lost(f"{who} does not answer.")
+                if pauses % _PAUSES_A_ROLL_CALL == 0 and (fault := self._roll_call(job, joined)):
+                    return _lost(fault)
             self._running = None
             return self._outcome(job, meta, destination)
         except InvalidJobDefinition as error:
@@ -152,6 +160,22 @@ class Supervisor:
         except Exception as error:
             self._disconnect()
             return _lost(f"The server does not answer ({first_line(error)}).")
+
+    def _roll_call(self, job: str, joined: set[str]) -> str:
+        """Return why the job must be submitted again, or "". `joined` are the sites seen in it."""
+        # FLARE itself would wait many minutes for a site that has gone.
+        who = self._absent() and self._absent()
+        if who and (not self._has_quorum or self._session is None):
+            return f"{who} does not answer."
+        running = {site for site, jobs in self._jobs_of.items() if job in jobs}
+        restarted = (joined & self._jobs_of.keys()) - running
+        joined |= running
+        # FLARE gives a running job to no site that has restarted. At the job's end, all leave it.
+        if self._has_quorum and restarted and running and not who:
+            time.sleep(_SECONDS_TO_END)
+            if not self._session.get_job_meta(job)["status"].startswith("FINISHED"):
+                return f"Site {self._sites[min(restarted)]!r} has restarted."
+        return ""
 
     def _show_progress(self, job: str) -> None:
         """Log the new lines of the server's log. A job that is starting or ending has none."""

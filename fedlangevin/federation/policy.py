@@ -45,15 +45,21 @@ class SitePolicy(Settings):
     """
 
     section = "policy"
+    added_later = ("person",)
 
     columns: Sequence[str] | None = setting(
         None,
         NULL | Rule("a list of names", lambda v: isinstance(v, list | tuple)),
         "The columns that a study may use; by default all but identifiers",
     )
-    least_rows: int = setting(10, COUNT, "The fewest rows with which a site takes part")
+    person: str = setting(
+        "auto",
+        Rule("a column's name, auto or none", lambda v: isinstance(v, str) and bool(v.strip())),
+        "The column that [says whose a row is](privacy.md#people-not-rows); `none` if all differ",
+    )
+    least_rows: int = setting(10, COUNT, "The fewest people with which a site takes part")
     least_cell: int = setting(
-        3, COUNT, "The fewest rows behind any level, side of a two-valued column, or term"
+        3, COUNT, "The fewest people behind any level, side of a two-valued column, or term"
     )
     most_parameters: float = setting(0.33, POSITIVE, "The most coefficients for each of its rows")
     most_levels: int = setting(40, COUNT, "The most levels of a factor")
@@ -99,7 +105,10 @@ class SitePolicy(Settings):
 
     def check_rows(self, counts: Iterable[int], what: str = "a site or a group") -> None:
         if any(0 < count < self.least_rows for count in counts):
-            cause = f"{what} has fewer than {self.least_rows} usable rows. Leave it out."
+            cause = (
+                f"{what} has usable rows of fewer than {self.least_rows} people. Leave it out; or "
+                "if people are told apart wrongly, the policy's `person` can say how."
+            )
             raise PolicyError("least_rows", cause)
 
     def is_few(self, count: float) -> bool:
@@ -117,8 +126,8 @@ class SitePolicy(Settings):
         """Return the error for a term that breaks the `least_cell` rule."""
         return PolicyError(
             "least_cell",
-            f"{term!r} {fault} fewer than {self.least_cell} rows. Merge its rare values, declare "
-            "a code for unknown, take a logarithm, or leave it out.",
+            f"{term!r} {fault} fewer than {self.least_cell} people. Merge its rare values, "
+            "declare a code for unknown, take a logarithm, or leave it out.",
         )
 
 
@@ -132,18 +141,20 @@ def read_policy(path: Path) -> SitePolicy:
     try:
         given = yaml.safe_load(text)
         root = yaml.compose(text)
-        keys = [key.value for key, _ in root.value] if isinstance(root, yaml.MappingNode) else []
+        pairs = root.value if isinstance(root, yaml.MappingNode) else []
     except yaml.YAMLError as error:
         raise InputError(f"{path} is no YAML ({first_line(error)}). Correct it.") from error
     if not isinstance(given := {} if given is None else given, dict):
         raise InputError(f"{path} is no policy: write one rule a line, as in `least_cell: 5`.")
-    known = [entry.name for entry in fields(SitePolicy)]
+    known, keys = [entry.name for entry in fields(SitePolicy)], [key.value for key, _ in pairs]
     for key in keys:
         if key not in known:
             (nearest,) = difflib.get_close_matches(str(key), known, 1, 0)
             raise InputError(f"{path} has no rule {key!r}. The nearest is {nearest}.")
         if keys.count(key) > 1:
             raise InputError(f"{path} has the rule {key} twice: keep one.")
+    if blank := [key.value for key, value in pairs if value.value == ""]:
+        raise InputError(f"{path} leaves {blank[0]} blank. Give it a value, or remove its line.")
     for key in given.keys() & {"delta", "most_epsilon", "most_parameters"}:
         with suppress(TypeError, ValueError):  # YAML takes 1e-5 for text.
             given[key] = float(given[key]) if isinstance(given[key], str) else given[key]

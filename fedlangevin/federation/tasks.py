@@ -11,10 +11,12 @@ from enum import Enum
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fedlangevin.data.dataset import EVERYONE, RankInfo
+from fedlangevin.federation.answered import AnsweredSets
 from fedlangevin.federation.policy import PolicyError, SitePolicy
 from fedlangevin.federation.privacy import Privacy
 from fedlangevin.networks.network import Network
@@ -157,6 +159,9 @@ class Site:
     """Whether the run has secure aggregation."""
     policy: SitePolicy | None = None
     """The site's policy, or None where the analyst holds the data anyway."""
+    answered: AnsweredSets = field(default_factory=AnsweredSets)
+    people: np.ndarray | None = None
+    """Whose each of a network's training examples is, if the site's data says."""
     objection: str | None = None
     """If the site has no policy, the first thing that the default policy would have refused."""
 
@@ -185,9 +190,11 @@ class Site:
 
     @property
     def least_cell(self) -> int:
-        """The fewest examples whose sum may leave the site. It is 0 where nothing is guarded."""
+        """The fewest examples that are sure to be enough people. It is 0 if nothing is guarded."""
         is_guarded = self.policy is not None or self.storage is not None
-        return (self.policy or SitePolicy()).least_cell if is_guarded else 0
+        people = np.zeros(1) if self.people is None else self.people
+        each = int(np.unique(people, return_counts=True)[1].max(initial=1))
+        return ((self.policy or SitePolicy()).least_cell - 1) * each + 1 if is_guarded else 0
 
     def withholds(self, examples: int) -> bool:
         """Return whether a sum over this many examples is too revealing to leave the site."""

@@ -61,6 +61,12 @@ class Transport(ABC):
         self.taking_part: Sequence[int] | None = None
         self.warnings: list[str] = []
         """The warnings that deployed sites have sent about their own files."""
+        self.may_be_late = False
+        """Whether a round may now go on without a late site, if the run has a deadline."""
+        self.late: list[int] = []
+        """The clients without which the last round went on."""
+        self.missed: dict[str, list[int]] = {}
+        """For each site that has been late, the numbers of the sampler's rounds that it missed."""
         self.chains, self.may_diverge = 1, False
         """For checking replies: the number of chains, and whether they may diverge for now."""
 
@@ -88,7 +94,13 @@ class Transport(ABC):
 
     def mean(self, task: Task, *arguments: Any) -> Tensor:
         """Return the replies' plain mean. The clients' sizes are already in their gradients."""
-        return self.sum(task, *arguments).div_(self.clients)
+        return self.sum(task, *arguments).div_(self.clients - len(self.late))
+
+    def in_time(self, asked: list[int] | None) -> list[int] | None:
+        """Return those of the `asked` clients that answered the last round. None stands for all."""
+        if not self.late:
+            return asked
+        return [c for c in (range(self.clients) if asked is None else asked) if c not in self.late]
 
     def gather(self, task: Task, *arguments: Any) -> Tensor:
         """Run one round, and return every client's reply, `[chains, clients, ...]`."""

@@ -86,7 +86,7 @@ class AveragedDecoder:
             else:
                 cache.reorder_cache(parents)
         self._seen = tokens
-        average, _ = self._averaged(self._each(input_ids, mask, 1, self._caches))
+        average = self._averaged(self._each(input_ids, mask, 1, self._caches))[0]
         logits: Any = (self._scale * average).log_softmax(-1)
         return CausalLMOutputWithPast(logits=logits)
 
@@ -115,7 +115,7 @@ class AveragedDecoder:
         for index, draw in enumerate(self._draws):
             cache = None if caches is None else caches[index]
             unseen = slice(None) if cache is None else slice(-1, None)
-            arguments = {IDS: input_ids[:, unseen], MASK: mask, of_cache: cache}
+            arguments: dict[str, Any] = {IDS: input_ids[:, unseen], MASK: mask, of_cache: cache}
             arguments |= {"use_cache": caches is not None}
             if "position_ids" in taken:
                 arguments["position_ids"] = (mask.cumsum(1) - 1).clamp(min=0)[:, unseen]

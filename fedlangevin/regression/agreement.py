@@ -14,7 +14,7 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.randomness import derive
 from fedlangevin.regression import characteristics, outcomes, scales
 from fedlangevin.regression import formula as formulas
-from fedlangevin.regression.design import INTERCEPT, Design
+from fedlangevin.regression.design import CURVES, INTERCEPT, VISITS, Design
 from fedlangevin.regression.design_sums import design_sums
 from fedlangevin.regression.families import family_of
 from fedlangevin.regression.knots import agree_on_knots
@@ -46,13 +46,13 @@ class Agreed(Record):
 
 
 def agree(
-    study: Study, clients: Transport, began_with: str | None = None
+    study: Study, clients: Transport, began_with: dict[str, Any] | None = None
 ) -> tuple[Agreed, list[str]]:
     """Run the rounds that agree on a design. Return it, with notes for a reader of the results.
 
-    `began_with` is the sites' column in the run that is being resumed.
+    `began_with` is the design of the run that is being resumed, whose sites and knots stay.
     """
-    design, written, survey, notes = agree_on_kinds(study, clients, began_with)
+    design, written, survey, notes = agree_on_kinds(study, clients, (began_with or {}).get("site"))
     formula = design.formula
     if clients.site.is_masked and design.site in formulas.columns_of(formula.predictors):
         raise InputError(
@@ -67,6 +67,10 @@ def agree(
     has_many = agree_on_levels(design, answers, study.family)
     outcomes.choose_family(design, study.family, has_many)
     agree_on_knots(design, clients)
+    stored = (began_with or {}).get("knots", {})
+    design.knots |= {
+        key: stored[key] for key in stored.keys() & design.knots.keys() - {CURVES, VISITS}
+    }
     if any(factor.is_cut for factor in formula.factors):  # Its levels follow from its knots.
         classes = design.classes
         agree_on_levels(design, clients.collect(count_levels, design), study.family)
@@ -146,7 +150,10 @@ def _open_tables(
             f"The table of {lacking[0]!r} has no column {column!r}, by which other tables are "
             "grouped. Add it there, or correct its name."
         )
-    notes = []
+    notes, ignored = [], {canonical(name) for name in study.ignore if name is not None}
+    misspelt = ignored.difference([column], *(table["ignored"] for table in tables))
+    if misspelt and formulas.has_dot(study.formula):
+        raise InputError(f"No table has the column {min(misspelt)!r} to ignore. Correct its name.")
     if any(table["has_groups"] for table in tables):
         column = "site"
         tables = [t for answer in clients.collect(open_study, column, False) for t in answer]
@@ -185,8 +192,6 @@ def _about_groups(design: Design, sums: list[dict[str, Any]]) -> list[str]:
 def _other_columns(survey: Survey, taken: list[str], study: Study) -> list[str]:
     """Return the columns that a dot in the formula stands for."""
     ignored = set(map(canonical, study.ignore)) - set(taken)
-    if misspelt := ignored - survey.columns.keys():
-        raise InputError(f"No table has the column {min(misspelt)!r} to ignore. Correct its name.")
     others = [name for name in survey.columns if name not in ignored and name not in taken]
     features = [name for name in others if survey.kind_of(name) in ("numeric", "categorical")]
     for name in sorted({*others} - {*features}):

@@ -24,6 +24,8 @@ class Block(NamedTuple):
     """Each row's site, as an index among all sites."""
     groups: np.ndarray
     """Each row's group at each level, the outermost first; or, for Cox's model, its stratum."""
+    people: np.ndarray
+    """Whose each row is."""
 
     def where(self, rows: Any) -> "Block":
         return Block._make(column[rows] for column in self)

@@ -30,7 +30,9 @@ def no_rows(design: Design) -> Opened:
     widths = len(design.features), 0, len(design.effect_scales), 0
     matrix, times, effects, groups = (np.zeros((0, width)) for width in widths)
     nothing = np.zeros(0)
-    return Opened(Block(matrix, nothing, nothing, nothing, times, effects, nothing, groups), None)
+    return Opened(
+        Block(matrix, nothing, nothing, nothing, times, effects, nothing, groups, nothing), None
+    )
 
 
 @task(
@@ -87,6 +89,7 @@ def _block(design: Design, cases: SiteRows) -> Block:
         design.effect_matrix(cases)[1],
         owners,
         np.array(groups, int).reshape(len(groups), len(owners)).T,
+        cases.people,
     )
 
 

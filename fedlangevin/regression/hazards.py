@@ -4,6 +4,7 @@ import logging
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -47,7 +48,7 @@ def time_at_risk(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 @task(
     EACH,
-    "Events and time at risk in agreed intervals, which a policy joins until none has few",
+    "Events and time at risk by interval; a policy joins intervals, and rounds the time",
     when="At the end, for Cox's curves",
     may_be_nan=True,
 )
@@ -55,10 +56,11 @@ def baselines(site: Site, x: Tensor) -> Tensor:
     """Return the events and time at risk, as `[1, sites, strata, intervals, 1 + draws]`.
 
     The last dimension has the number of events, and then the time at risk at each draw, in which
-    each row is weighted by its hazard ratio.
+    each row is weighted by its hazard ratio. Under a policy all draws get that at their mean, since
+    its changes with the draws would split it by the rows' values, down to one person's.
     """
     potential = as_kind(RegressionPotential, site.potential)
-    least = site.policy.least_cell if site.policy and not site.is_masked else 1
+    least = site.policy.least_cell if site.policy else 1
     strata = range(count_strata(potential.coordinates.design))
     by_site = [
         torch.stack(
@@ -81,7 +83,8 @@ def baselines_together(site: Site, x: Tensor) -> Tensor:
 
 def _baseline(potential: RegressionPotential, block: Block, x: Tensor, least: int) -> Tensor:
     """Return one stratum's events and weighted time at risk, as `[intervals, 1 + draws]`."""
-    coordinates, x = potential.coordinates, x.cpu()
+    coordinates, draws = potential.coordinates, len(x)
+    x = x.cpu().mean(0, keepdim=True) if least > 1 else x.cpu()
     grid, ends = np.array(coordinates.design.knots[CURVES]), block.times[:, 1]
     table = torch.zeros(len(grid) - 1, 1 + len(x), dtype=torch.float64)
     is_counted = (block.outcomes > 0) & (ends >= grid[0]) & (ends <= grid[-1])
@@ -92,24 +95,30 @@ def _baseline(potential: RegressionPotential, block: Block, x: Tensor, least: in
         matrix, offsets = torch.from_numpy(rows.matrix), torch.from_numpy(rows.offsets)
         ratios = coordinates.predictor(matrix, offsets, coordinates.without_intercept(x)).exp()
         table[:, 1:] += torch.from_numpy(time_at_risk(rows.times, grid)).T @ ratios
-    if least > 1:
-        followed = int((np.count_nonzero(ends[:, None] > grid[:-1], axis=0) >= least).sum())
-        return _joined(table, torch.from_numpy(np.diff(grid)), followed, least)
-    return table
+    if least == 1:
+        return table
+    last_seen = pd.Series(ends).groupby(block.people).max().to_numpy()
+    followed = int((np.count_nonzero(last_seen[:, None] > grid[:-1], axis=0) >= least).sum())
+    firsts = np.unique(block.people[is_counted], return_index=True)[1]
+    people = np.bincount(places[firsts], minlength=len(table))
+    joined = _joined(table, people[:followed], torch.from_numpy(np.diff(grid)), least)
+    return torch.cat([joined[:, :1], joined[:, 1:].expand(-1, draws)], 1)
 
 
-def _joined(table: Tensor, widths: Tensor, followed: int, least: int) -> Tensor:
-    """Merge neighbouring intervals until each run has `least` events, spread evenly over time.
+def _joined(table: Tensor, people: np.ndarray, widths: Tensor, least: int) -> Tensor:
+    """Merge intervals until `least` people have an event in each, and round the time at risk.
 
-    After the first `followed` intervals too few rows are left, so those stay zero.
+    `people` counts them in each interval in which enough are at risk. Later intervals stay zero.
     """
     cuts, joined = [0], torch.zeros_like(table)
-    for end in range(1, followed + 1):
-        if table[cuts[-1] : end, 0].sum() >= least <= table[end:followed, 0].sum():
+    for end in range(1, len(people) + 1):
+        if people[cuts[-1] : end].sum() >= least <= people[end:].sum():
             cuts.append(end)
-    for run in map(slice, cuts, [*cuts[1:], followed]):
-        if table[run, 0].sum() >= least:
-            joined[run] = (widths[run] / widths[run].sum()).outer(table[run].sum(0))
+    for run in map(slice, cuts, [*cuts[1:], len(people)]):
+        if people[run].sum() >= least:
+            events, time = table[run].sum(0).tolist()
+            sums = table.new_tensor([events, float(f"{time:.2g}")])
+            joined[run] = (widths[run] / widths[run].sum()).outer(sums)
     return joined
 
 

@@ -131,13 +131,14 @@ def _rounded(knots: np.ndarray) -> list[float]:
 
 @task(
     FACTS,
-    "Counts below trial values, in multiples of its policy's least cell",
+    "Counts below trial values; under a policy, of the means of groups of people",
     when="Twice, for splines and survival",
 )
 def count_for_knots(site: Site, design: Design, trials: dict[str, np.ndarray]) -> dict[str, Added]:
     joined_study(site, design)
     parts, answer = list(map(design.repeated, opened_tables(site))), {}
-    columns: dict[str, Any] = {}
+    people, columns = np.concatenate([cases.people for cases in parts]), dict[str, Any]()
+    is_event = np.zeros(0, bool)
     for term in (factor for factor in design.formula.factors if factor.basis):
         each = [design.values(cases, term, term.fitted[0]) for cases in parts]
         columns[term.text] = values = np.concatenate(each)
@@ -145,15 +146,36 @@ def count_for_knots(site: Site, design: Design, trials: dict[str, np.ndarray]) -
             mean, std = design.moments[term.key(term.fitted[0])]
             powers = np.vander((values - mean) / (std or 1), 2 * term.basis.degree + 1, True)
             with site.policy_check() as policy:
-                check_column(policy, term.label, powers[:, term.basis.degree])
+                check_column(policy, term.label, powers[:, term.basis.degree], people)
             answer[f"powers of {term.text}"] = Added(powers.sum(0))
     if design.formula.times:
         starts, ends = np.concatenate([outcomes.times_of(design, cases) for cases in parts]).T
-        events = np.concatenate([outcomes.read(design, cases)[0] for cases in parts])
-        columns |= {CURVES: ends, BASELINE: ends[events > 0]}
+        is_event = np.concatenate([outcomes.read(design, cases)[0] for cases in parts]) > 0
+        columns |= {CURVES: ends, BASELINE: ends[is_event]}
         columns |= {ENTRY: starts} if len(design.formula.times) > 1 else {}
-    unit = 1 if site.policy is None else site.policy.least_cell
+    least = 1 if site.policy is None else site.policy.least_cell
     for key, values in columns.items():
-        counts = np.searchsorted(np.sort(values), [*trials[key], math.inf], "right")
-        answer[key] = Added(unit * np.round(counts / unit))
+        if least > 1:
+            values = _group_means(values, people[is_event] if key == BASELINE else people, least)
+        answer[key] = Added(np.searchsorted(np.sort(values), [*trials[key], math.inf], "right"))
     return answer
+
+
+def _group_means(values: np.ndarray, people: np.ndarray, least: int) -> np.ndarray:
+    """Replace each value by the mean of a group of neighbours, which has at least `least` people.
+
+    A count then rises only at such a mean, and never at one person's value.
+    """
+    order, ends, seen = np.argsort(values, kind="stable"), [], set()
+    for place, person in enumerate(people[order].tolist(), 1):
+        seen.add(person)
+        if len(seen) == least:
+            ends.append(place)
+            seen = set()
+    if not ends:
+        return values[:0]
+    starts, ordered = np.array([0, *ends[:-1]]), values[order]
+    sizes = np.diff([*starts, len(values)])
+    # Taking each group's least value out first keeps tied values exactly as they are.
+    lowest = ordered[starts].repeat(sizes)
+    return lowest + (np.add.reduceat(ordered - lowest, starts) / sizes).repeat(sizes)

@@ -40,6 +40,7 @@ class Population(NamedTuple):
 
     cases: SiteRows
     weights: np.ndarray
+    people: np.ndarray
 
 
 def changes(design: Design) -> list[Change]:
@@ -80,7 +81,8 @@ def population(design: Design, tables: list[SiteRows]) -> Population:
         for name in columns_of(design.formula.predictors)
     }
     cases = SiteRows(tables[0].rows, np.zeros(len(rows), int), sites[rows], columns)
-    return Population(cases, np.concatenate(weights))
+    people = np.concatenate([cases.people for cases in tables])[rows]
+    return Population(cases, np.concatenate(weights), people)
 
 
 class _HasPopulation(Protocol):
@@ -96,7 +98,7 @@ def marginal_sums(site: Site, x: Tensor) -> Tensor:
     The shape is `[1, 1, changes, 2, draws, outputs]`.
     """
     coordinates = as_kind(RegressionPotential, site.potential).coordinates
-    cases, weights = cast(_HasPopulation, site.target).population
+    cases, weights, people = cast(_HasPopulation, site.target).population
     columns = cases.changed or {}
     design, x, sums, known = coordinates.design, x.cpu(), [], dict[Any, Any]()
 
@@ -119,7 +121,7 @@ def marginal_sums(site: Site, x: Tensor) -> Tensor:
                 for difference in (other - matrix).T:
                     # A column that the change moves evenly differs between rows only by rounding.
                     if np.ptp(difference) > 1e-6 * np.abs(difference).max():
-                        check_column(site.policy, column, difference)
+                        check_column(site.policy, column, difference, people)
             pair = [first, second] if step is None else [0 * first, (second - first) / step]
             sums.append(torch.stack(pair))
         except InputError:  # The change leaves a term's domain, or would single out a few rows.

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.regression import outcomes
@@ -13,6 +12,7 @@ from fedlangevin.regression.block import Block
 from fedlangevin.regression.design import Design
 from fedlangevin.regression.families import family_of
 from fedlangevin.tables import disclosure
+from fedlangevin.tables.people import people_by
 from fedlangevin.tables.sources import SiteRows
 
 
@@ -20,7 +20,7 @@ def check_expressions(
     policy: SitePolicy, design: Design, cases: SiteRows, family: str | None
 ) -> None:
     """Check each expression against the policy, before its levels or its moments are sent."""
-    formula, groups = design.formula, cases.rows_by_site().values()
+    formula, groups, people = design.formula, cases.rows_by_site().values(), cases.people
     for expression in formula.expressions:
         parts: list[Any] = list(expression.fitted) or [None]
         for part in parts + [None] * (expression.is_cut and expression.text in design.knots):
@@ -31,11 +31,10 @@ def check_expressions(
             )
             for rows in groups:
                 if has_levels:
-                    policy.check_levels(
-                        expression.label, pd.Series(values[rows]).value_counts().tolist()
-                    )
+                    counts = people_by(values[rows], people[rows])
+                    policy.check_levels(expression.label, counts.values())
                 else:
-                    disclosure.check_column(policy, expression.label, values[rows])
+                    disclosure.check_column(policy, expression.label, values[rows], people[rows])
 
 
 def check_parts(policy: SitePolicy, design: Design, cases: SiteRows) -> None:
@@ -51,7 +50,10 @@ def check_parts(policy: SitePolicy, design: Design, cases: SiteRows) -> None:
             values = expression.values(read, moments, part, keeps_case)
             for rows in cases.rows_by_site().values():
                 own = np.broadcast_to(values, cases.positions.shape)[rows]
-                disclosure.check_column(policy, expression.label, own[np.isfinite(own)])
+                is_known = np.isfinite(own)
+                disclosure.check_column(
+                    policy, expression.label, own[is_known], cases.people[rows][is_known]
+                )
 
 
 def check_block(
@@ -67,7 +69,7 @@ def check_block(
     terms = [":".join(factor.label for factor in term) or "the intercept" for term in factors]
     parameters = family_of(design).outputs * int(block.matrix.any(0).sum())
     disclosure.check_parameters(policy, parameters, int(counts.sum()))
-    disclosure.check_design(policy, terms, matrix)
+    disclosure.check_design(policy, terms, matrix, block.people)
     others = [
         (formula.response.label, [formula.response], block.outcomes),
         ("the trials", [formula.trials], block.trials),
@@ -76,12 +78,12 @@ def check_block(
         *(("the time", formula.times, times) for times in block.times.T),
     ]
     for term, _, values in others:
-        disclosure.check_column(policy, term, values)
+        disclosure.check_column(policy, term, values, block.people)
     for term, column in zip(terms, matrix.T, strict=True) if formula.weights else ():
-        disclosure.check_column(policy, term, column * counts)
+        disclosure.check_column(policy, term, column * counts, block.people)
     each: list[Any] = [*factors, *(expressions for _, expressions, _ in others)]
     are_computed = np.array([any(f and not f.column for f in t) for t in each])
     if are_computed.any():
         columns = np.column_stack([matrix, *(values for *_, values in others)])
         names = [*terms, *(term for term, *_ in others)]
-        disclosure.check_products(policy, names, columns, are_computed)
+        disclosure.check_products(policy, names, columns, are_computed, block.people)

@@ -19,6 +19,7 @@ from fedlangevin.regression import outcomes, policy_checks
 from fedlangevin.regression.design import CURVES, Design
 from fedlangevin.regression.expressions import Expression
 from fedlangevin.tables.columns import judge_named, opened_tables
+from fedlangevin.tables.people import answerable, identify, people_by
 from fedlangevin.tables.rows import Reading
 from fedlangevin.tables.sources import SiteRows, by_site, open_tables, site_labels
 
@@ -74,19 +75,28 @@ def open_study(site: Site, column: str, may_be_groups: bool) -> list[dict[str, A
     site.opened, tables = [], []
     for name, rows in open_tables(site.files, required + inner, study.reading, site.share).items():
         has_column = column in rows.frame.columns and (is_declared or column in used)
+        with site.policy_check() as policy:
+            groups = inner + [column] * (
+                has_column and may_be_groups and len(set(site_labels(rows, column))) > 1
+            )
+            identify(rows, policy, groups, [column] * is_pooled)
+        ignored = set(map(canonical, study.ignore)).intersection(rows.frame.columns)
+        others = set(rows.frame.columns) - ignored if formulas.has_dot(study.formula) else ()
+        rows.keep_only({*used, *inner, *[column] * has_column, *others})
         has_site = site_labels(rows, column) != "" if has_column else np.ones(len(rows), bool)
         if len(rows) and not has_site.any():
             raise InputError(
                 f"{rows.source} has no value in {column!r}, which names each row's site. Fill it "
                 "in, or name another column as the site."
             )
-        rows = rows if has_site.all() else rows.where(has_site)
+        if not has_site.all():
+            rows = rows.where(answerable(site, rows, has_site, np.zeros(len(rows))))
         cases, written = by_site(rows, name, column if has_column else None)
         if has_groups := may_be_groups and len(written) > 1:
             cases, written = by_site(rows, name, None)
         judge_named(site, rows, [name for name in used if name != column])
         with site.policy_check() as policy:
-            sizes = Counter(cases.sites)
+            sizes = people_by(cases.sites, cases.people)
             policy.check_columns(inner)
             if has_column and not is_pooled:  # Its sites' names would leave with it.
                 policy.check_columns([column])
@@ -96,7 +106,7 @@ def open_study(site: Site, column: str, may_be_groups: bool) -> list[dict[str, A
             written = dict(list(written.items())[index] for index in site.share.of(len(written)))
             cases = cases.where(pd.Series(cases.sites).isin(written).to_numpy())
         opened_tables(site).append(cases)
-        facts = {"has_column": has_column, "has_groups": has_groups}
+        facts = {"has_column": has_column, "has_groups": has_groups, "ignored": sorted(ignored)}
         tables.append({"name": name, "sites": written, "unplaced": (~has_site).sum(), **facts})
     return tables
 
@@ -111,10 +121,12 @@ def count_levels(site: Site, design: Design) -> dict[str, Any]:
         is_complete = design.is_complete(cases, formulas.columns_of(formula.expressions))
         for name in formula.grouping_columns:
             is_complete &= design.group_labels(cases, name) != ""
-        before.update(cases.sites[~is_complete])
-        cases = cases.where(is_complete)
-        if len((cases := cases.where(design.frequencies(cases) > 0)).positions):
-            parts.append(cases)
+        is_used = is_complete.copy()
+        is_used[is_complete] = design.frequencies(cases.where(is_complete)) > 0
+        is_kept = answerable(site, cases.rows.where(_mask_of(cases)), is_used, cases.sites)
+        before.update(cases.sites[~is_complete | (is_used & ~is_kept)])
+        if is_kept.any():
+            parts.append(cases.where(is_kept))
     site.opened, people = parts, list(map(design.repeated, parts))
     after, moments = Counter(name for cases in people for name in cases.sites), {}
     for expression in formula.expressions:
@@ -130,7 +142,7 @@ def count_levels(site: Site, design: Design) -> dict[str, Any]:
         moments[CURVES] = Moments.of(np.concatenate([[], *ends])[:, None])
     with site.policy_check() as policy:
         for cases in parts:
-            policy.check_rows(Counter(cases.sites).values())
+            policy.check_rows(people_by(cases.sites, cases.people).values())
             policy_checks.check_expressions(policy, design, cases, family)
             policy_checks.check_parts(policy, design, cases)
     labels = {
@@ -142,13 +154,18 @@ def count_levels(site: Site, design: Design) -> dict[str, Any]:
     return {"rows": rows, "labels": labels, "moments": moments}
 
 
+def _mask_of(cases: SiteRows) -> np.ndarray:
+    return np.isin(np.arange(len(cases.rows)), cases.positions)
+
+
 def joined_study(site: Site, design: Design) -> Study:
     """Return the study that the site has joined. Refuse a design with another formula."""
     study = _study_of(site)
     before, dot, after = formulas.with_dot_as(study.formula, ["\0"]).partition("(`\0`)")
     others = r"\((1|`[^`]*`( \+ `[^`]*`)*)\)" if dot else ""
     is_same = re.fullmatch(re.escape(before) + others + re.escape(after), design.text)
-    if not is_same or design.weights != study.weights:
+    is_same_site = design.site in (study.site_column()[0], "site")
+    if not is_same or not is_same_site or design.weights != study.weights:
         raise DisagreementError("it was asked about another formula than the job's.")
     for cases in opened_tables(site) if site.policy is not None else ():
         used = formulas.columns_of(design.formula.expressions)

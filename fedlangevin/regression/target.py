@@ -36,7 +36,7 @@ from fedlangevin.regression.potential import RegressionPotential
 from fedlangevin.regression.site_checks import check_regression
 from fedlangevin.regression.study import Study, count_levels
 from fedlangevin.runs.evaluation.base import Evaluator
-from fedlangevin.runs.targets import Problem, Target
+from fedlangevin.runs.targets import Problem, Target, listed
 from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ class RegressionTarget(Target, Settings):
 
     def agree(self, clients: Transport, record: dict[str, Any] | None) -> tuple[Any, list[str]]:
         require_float64(clients.site.device, "A regression runs")
-        agreed, notes = agree(self.study, clients, (record or {}).get("design", {}).get("site"))
+        agreed, notes = agree(self.study, clients, (record or {}).get("design"))
         scales.name_priors(agreed.design, {name: prior for name, *prior in self.coefficients or ()})
         # A run goes on under the prior with which it began.
         began_with = record and record.get("design", {}).get("prior", "rstanarm")
@@ -109,7 +109,8 @@ class RegressionTarget(Target, Settings):
 
     def named_columns(self) -> list[str]:
         named = self.study.without_dot()
-        return sorted({*columns_of(named.expressions), *named.grouping_columns} - {"site"})
+        used = {*columns_of(named.expressions), *named.grouping_columns}
+        return sorted({*used, self.study.site_column()[0]} - {"site"})
 
     def summary(self) -> dict[str, str]:
         study, reading = self.study, self.study.reading
@@ -118,7 +119,9 @@ class RegressionTarget(Target, Settings):
             "Formula": study.formula,
             "Family": study.family or "as the outcome suggests",
             "Columns": ", ".join(self.named_columns()) + others,
-            "Read with": ", ".join(f"{k}={v}" for k, v in values_of(reading).items() if v),
+            "Results by": f"the table, or the column {study.site_column()[0]!r} if it names sites",
+            "Rows and columns": listed({"weights": study.weights, "ignore": study.ignore}) or "all",
+            "Read with": listed(values_of(reading)),
         }
 
     def opened(self, site: Site, agreed: Agreed) -> "RegressionTarget":

@@ -56,12 +56,18 @@ def check_participation(sampler: Sampler) -> None:
 
 
 def check_attendance(spec: RunSpec, sampler: Sampler) -> None:
-    if (availability := spec.attendance.availability) == 1:
+    availability, deadline = spec.attendance.availability, spec.attendance.deadline
+    if deadline is not None and spec.sites and spec.quorum is None:
+        log.warning(
+            "A regression or a masked run waits for every site, whatever run.deadline says."
+        )
+    if availability == 1 and spec.quorum is None:
         return
+    given = f"run.availability={availability}" if availability < 1 else f"run.deadline={deadline}"
     if not sampler.tolerates_absence or (is_stepwise(sampler) and not sampler.pools_data):
         raise InputError(
             f"With these settings, {type(sampler).__name__} would be biased if clients missed "
-            f"rounds. Leave out run.availability={availability}, or use the default sampler, a "
+            f"rounds. Leave out {given}, or use the default sampler, a "
             "federated baseline, or FALD with sampler.tau=1."
         )
     if spec.secure_aggregation:

@@ -238,6 +238,7 @@ class Job:
             recorder.restore(under("recorder.", tensors), numbers["recorder"])
             transport.traffic = Traffic(**numbers.get("other", {}))
             transport.monitoring = Traffic(**numbers.get("monitoring", {}))
+            transport.missed = numbers.get("missed", {})
             log.info("Resuming at iteration %d.", chain.iteration)
         else:
             h = self.spec.step_size(chain, starts.x[:, None])
@@ -252,14 +253,20 @@ class Job:
                 chain.prepare()
 
         def save() -> None:
+            # A checkpoint is of use only if every site has its own part of it.
+            if transport.late:
+                return
             parts = {"sampler": chain.save(), "recorder": recorder.save()}
+            if transport.late:
+                return
             tensors = {f"{k}.{name}": t for k, part in parts.items() for name, t in part[0].items()}
             numbers = {key: part[1] for key, part in parts.items()}
-            numbers |= {"other": transport.traffic.counts()}
+            numbers |= {"other": transport.traffic.counts(), "missed": transport.missed}
             checkpoint.save(tensors, numbers | {"monitoring": transport.monitoring.counts()})
 
         repeats = Repeats(self.folder.progress_file, chain.traffic) if self.spec.sites else None
         recorder.open(self.config)
+        transport.may_be_late = True
         with contextlib.closing(recorder.board), contextlib.closing(loop.rounds(save)) as rounds:
             try:
                 for point in rounds:

@@ -32,7 +32,7 @@ from fedlangevin.networks.tensor_kinds import tensor_kinds
 from fedlangevin.networks.virtual_batch import suits_virtual_batch
 from fedlangevin.potentials.base import Potential
 from fedlangevin.randomness import derive, seeded_globally
-from fedlangevin.runs.census import check_precision, count_labels, data_digests, judge_examples
+from fedlangevin.runs.census import check_precision, count_labels, data_digests, judged
 from fedlangevin.runs.evaluation.alone import AloneEvaluator
 from fedlangevin.runs.evaluation.at_sites import HeldOut, SiteEvaluator, held_out_digests
 from fedlangevin.runs.evaluation.predictions import PredictionEvaluator
@@ -42,7 +42,7 @@ from fedlangevin.runs.evaluation.traces import Trace
 from fedlangevin.runs.identity import layers_of
 from fedlangevin.runs.input_sizes import unusual_clients
 from fedlangevin.runs.site_files import SiteFiles
-from fedlangevin.runs.targets import Problem, Target
+from fedlangevin.runs.targets import Problem, Target, listed
 from fedlangevin.runs.trial import try_whole_path
 from fedlangevin.samplers.runtime.plan import Plan
 
@@ -115,7 +115,7 @@ class NetworkTarget(Target):
             device=device,
         )
         prior = self.prior.flat(network.model.parameters, network.model.initial[0].to(device))
-        judge_examples(site, self.data)
+        clients = judged(site, self.data, network.keeps_type)
         site.held_out = site.held_out and HeldOut(network, as_kind(dict, site.held_out))
         return NetworkPotential(network, source_of(clients, network), prior)
 
@@ -127,10 +127,10 @@ class NetworkTarget(Target):
         tables, described = self.data.tables, getattr(self.model, "layers", self.model)
         facts = {"Model": str(described), "Likelihood": str(self.likelihood.to_json())}
         if tables is not None:
-            others = ", ".join(tables.names("ignore") + tables.names("client_column")) or "none"
-            facts["Columns"] = (
-                f"{tables.target!r} from all that the policy allows; ignored: {others}"
-            )
+            facts["Columns"] = f"{tables.target!r} from all that the policy allows"
+            others = {k: v for k, v in values_of(tables).items() if k not in ("target", "reading")}
+            facts["Rows and columns"] = listed(others)
+            facts["Read with"] = listed(values_of(tables.reading))
         return facts
 
     def problem(self, transport: Transport, plan: Plan) -> Problem:

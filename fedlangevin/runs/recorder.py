@@ -10,6 +10,7 @@ from fedlangevin.config.budget import Cost
 from fedlangevin.data.dataset import LEAST_COUNT
 from fedlangevin.records import Tensors, prefixed, under
 from fedlangevin.report import style
+from fedlangevin.runs import absences
 from fedlangevin.runs.curves import point_of_curves
 from fedlangevin.runs.evaluation import diagnostics
 from fedlangevin.runs.evaluation.by_client import spread
@@ -127,7 +128,8 @@ class Recorder:
         if "site_names" in problem.facts:  # Its rows are people.
             by_client = {k: v for k, v in by_client.items() if v["examples"] >= LEAST_COUNT}
         has_coefficients = problem.network is None or problem.network.has_coefficients
-        if problem.site_check and has_coefficients and not problem.transport.site.is_masked:
+        can_ask_each = not problem.transport.site.is_masked and not problem.transport.late
+        if problem.site_check and has_coefficients and can_ask_each:
             clients, is_result = problem.transport, problem.network is None
             with clients.charging(clients.traffic if is_result else clients.monitoring):
                 sites = check_sites(clients, problem.site_check, stored("x"), problem.plan.seed)
@@ -135,6 +137,7 @@ class Recorder:
         if summaries := self.evaluator.summaries(stored):
             files.write_tensors(self.folder.summaries_file, summaries)
         notes = [*problem.facts.get("notes", []), *notes_on_outliers(problem, self.folder.draws)]
+        notes += absences.notes(problem.transport.missed, self.chain.traffic.rounds)
         metrics |= prefixed("other_", problem.transport.traffic.counts())
         metrics |= prefixed("monitoring_", problem.transport.monitoring.counts())
         for count in ("rounds", "bytes_up", "bytes_down"):
@@ -156,6 +159,7 @@ class Recorder:
             step_size=metrics["step_size"],
             reliability=self.evaluator.reliability(),
             client_scores=by_client,
+            missed_rounds=problem.transport.missed,
             metrics=metrics,
         )
         return metrics

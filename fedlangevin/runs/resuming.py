@@ -27,6 +27,8 @@ _FREE = {
     "run.iterations",
     "run.checkpoint_every",
     "run.peer_timeout",
+    "run.deadline",
+    "run.quorum",
     "device",
     "transport",
     "run.largest_reply",

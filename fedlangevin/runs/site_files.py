@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, cast
 
 import numpy as np
+import pandas as pd
 import torch
 
 from fedlangevin.config.settings import Record
@@ -13,11 +14,15 @@ from fedlangevin.data.encoding import Encoding, as_tensor
 from fedlangevin.data.files import read_npz
 from fedlangevin.data.text import canonical
 from fedlangevin.errors import DisagreementError
+from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.federation.tasks import FACTS, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
+from fedlangevin.runs.census import judged
 from fedlangevin.runs.new_inputs import encoding_from_json
 from fedlangevin.tables import feature_tasks, features
 from fedlangevin.tables.columns import agree_on_columns, opened_tables
+from fedlangevin.tables.people import PERSON_NAME, identify
+from fedlangevin.tables.rows import Reading, Rows
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,11 @@ class SiteFiles(Record):
     def describe(self, clients: Transport, regression: bool) -> tuple[str, int]:
         if self.tables is None:
             agreed = self.agree(clients, regression)
-            (size,) = agreed["sizes"]
+            (size,), data = (
+                agreed["sizes"],
+                self.divided(clients.site, agreed | {"sizes": agreed["sizes"] * 2}),
+            )
+            judged(clients.site, data, takes_tokens=data.encoding.dtype == "int64")
             return f"{size} examples of shape {list(agreed['encoding']['shape'])}.", size
         names = self.tables.names
         clients.collect(feature_tasks.open_features, self.tables)
@@ -93,6 +102,10 @@ class SiteFiles(Record):
                 self._read(a, "", file, encoding, classes) for file, a in _archives(site).items()
             ]
             clients = Clients.of(parts, agreed["sizes"], site.share)
+            if site.policy is not None:
+                site.people = np.concatenate(
+                    [_people(site.policy, a) for a in _archives(site).values()]
+                )
             names_of = {file: name for name, file in site.files.items()}
             if each := [
                 self._read(a, "_test", f"{f} (test set)", encoding, classes).owned_by(names_of[f])
@@ -135,6 +148,19 @@ def _archives(site: Site) -> dict[Any, dict[str, np.ndarray]]:
     return as_kind(dict, site.opened)
 
 
+def _people(policy: SitePolicy, named: dict[str, np.ndarray]) -> np.ndarray:
+    """Return whose each example is, by the array that the policy names or that seems to say so."""
+    beside = {name: values for name, values in named.items() if values.shape == (len(named["x"]),)}
+    rows = Rows(
+        pd.DataFrame(beside, range(len(named["x"]))).drop(columns=["x", "y"], errors="ignore"),
+        "The file",
+        (),
+        Reading(),
+    )
+    identify(rows, policy, (), ())
+    return rows.people
+
+
 def _has_test(named: dict[str, Any]) -> bool:
     return "x_test" in named and "y_test" in named
 
@@ -155,10 +181,15 @@ def describe_arrays(site: Site, is_numbered: bool) -> dict[str, dict[str, Any]]:
         x, y = arrays.pair(named, "", file)
         if not is_encoded:
             read = ["x", "y"] + ["x_test", "y_test"] * _has_test(named)
+            read += [
+                n
+                for n in named
+                if site.policy and (n == site.policy.person or PERSON_NAME.fullmatch(n))
+            ]
             arrays.warn_of_unread(named, read, file, "x and y, and x_test with y_test")
         encoding = arrays.encoding_of(x)
         if site.policy is not None:
-            site.policy.check_rows([len(x)])
+            site.policy.check_rows([len(np.unique(_people(site.policy, named)))])
         answer[name] = {
             "size": len(x),
             "encoding": encoding.to_json(),

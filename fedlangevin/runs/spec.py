@@ -85,6 +85,16 @@ class RunSpec(Settings):
     def has_budget(self) -> bool:
         return self.budget != _NO_BUDGET
 
+    @property
+    def quorum(self) -> int | None:
+        """How many sites must answer a round, if the run may go on without the others.
+
+        A regression is exact only on all rows, and masks cancel only among all sites.
+        """
+        can_go_on = self.target.takes_budget and not self.secure_aggregation and self.sites
+        has_deadline = self.attendance.deadline is not None
+        return self.attendance.least_of(len(self.sites)) if can_go_on and has_deadline else None
+
     def check_against(self, policy: SitePolicy, digest: str | None) -> None:
         """Refuse a job that the policy forbids, as far as that can be told without the data."""
         is_private = self.sampler.is_private

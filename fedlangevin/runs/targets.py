@@ -115,6 +115,11 @@ class Target(Record, ABC):
         return {}
 
 
+def listed(settings: dict[str, Any]) -> str:
+    """Return settings as text for a job's summary, without those that are not set."""
+    return ", ".join(f"{k}={v}" for k, v in settings.items() if v not in (None, (), [], {}, [None]))
+
+
 def target_of(site: Site) -> Target:
     assert isinstance(site.target, Target)
     return site.target

@@ -102,7 +102,8 @@ class FALD(FederatedSampler[ServerState], MiniBatched, LangevinSampler):
         if (chosen := self.taking_part(k)) is None:
             return clients.mean(self.client_position)
         with clients.only(chosen):
-            return clients.sum(self.client_position_among, chosen).div_(len(chosen))
+            total = clients.sum(self.client_position_among, chosen)
+        return total.div_(len(clients.in_time(chosen) or chosen))
 
     @task(
         SUM,

@@ -4,11 +4,13 @@ import math
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from fedlangevin.config.settings import Record
 from fedlangevin.data.dataset import LEAST_COUNT
+from fedlangevin.data.text import canonical
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.tables.cells import DASHES, number_of
 from fedlangevin.tables.sources import look_alikes
@@ -78,6 +80,14 @@ def recoding(
             for texts in merged
         ]
     return mapping, notes
+
+
+def are_synonyms(label: str, text: str) -> bool:
+    """Return whether `recoding` could ever read this label as this text."""
+    sides = [set(side) for group in _SYNONYMS for side in zip(*group, strict=True)]
+    is_same_number = number_of(label) is not None and number_of(label) == number_of(text)
+    is_dash = label in DASHES and not text
+    return is_dash or is_same_number or any({label, canonical(text)} <= side for side in sides)
 
 
 def _synonyms(said: list[Column], spellings: dict[str, str]) -> dict[str, str]:
@@ -183,21 +193,24 @@ def _numbers_beside_text(by_site: dict[str, Column]) -> dict[str, str]:
     return {numbers[0]: "numbers", text[0]: "text"} if numbers and text else {}
 
 
-def code_sums(values: np.ndarray, policy: SitePolicy | None = None) -> list[float]:
+def code_sums(
+    values: np.ndarray, policy: SitePolicy | None = None, people: Any = None
+) -> list[float]:
     """Return the count of each usual code, then the count, sum and sum of squares of the rest.
 
-    Under a policy, a small count is sent as `_A_FEW`, or as 0 for a likely value. The sums are
-    rounded, since their difference from those of the complete rows would reveal the other rows.
+    Under a policy, a count of few `people` is sent as `_A_FEW`, or as 0 for a likely value. The
+    sums are rounded, since their difference from the complete rows' would reveal the other rows.
     """
     counts: dict[int, float] = {code: int((values == code).sum()) for code in _USUAL_CODES}
-    for code, count in counts.items():
-        if policy is not None and policy.is_few(count):
+    for code in counts:
+        if policy is not None and policy.is_few(len(np.unique(people[values == code]))):
             counts[code] = 0 if code in _LIKELY_VALUES else _A_FEW
-    others = values[~np.isin(values, [c for c in counts if counts[c]]) & np.isfinite(values)]
+    is_other = ~np.isin(values, [c for c in counts if counts[c]]) & np.isfinite(values)
+    others = values[is_other]
     count, total, squares = len(others), float(others.sum()), float(others @ others)
     if policy is None:
         return [*counts.values(), count, total, squares]
-    if count < policy.least_rows:
+    if len(np.unique(people[is_other])) < policy.least_rows:
         return [*counts.values(), 0, 0.0, 0.0]
     mean, std = _moments(count, total, squares)
     if std > 1e-6 * abs(mean):

@@ -1,7 +1,6 @@
 """The round in which sites describe their columns, and agree on how to read them."""
 
 import re
-from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from fedlangevin.tables import codings
 from fedlangevin.tables.cells import DASHES
 from fedlangevin.tables.codings import Column
 from fedlangevin.tables.identifiers import FEW, IDENTIFIER_NAME, is_identifier, looks_like
+from fedlangevin.tables.people import people_by
 from fedlangevin.tables.rows import Reading, Rows
 from fedlangevin.tables.sources import SiteRows
 
@@ -216,25 +216,25 @@ def _described(
         here = cases.positions[places]
         here, told = here[is_present[here]], {}
         if labels is not None and written is not None:
-            told = _spellings(written[here], labels[here], policy)
+            told = _spellings(written[here], labels[here], rows.people[here], policy)
         is_telling = len(here) < max(LEAST_COUNT, 2 * len(told)) or (is_numeric and len(told) > 2)
         described[owner] = replace(
             of_table,
             present=len(here),
             numbers=int(is_number[here].sum()),
-            sums=codings.code_sums(values[here], policy),
+            sums=codings.code_sums(values[here], policy, rows.people[here]),
             labels={} if is_telling and not is_factor else told,
         )
     return described
 
 
 def _spellings(
-    written: np.ndarray, labels: np.ndarray, policy: SitePolicy | None
+    written: np.ndarray, labels: np.ndarray, people: np.ndarray, policy: SitePolicy | None
 ) -> dict[str, str]:
     """Return each spelling's label. A policy withholds rare ones, and all if there are too many."""
     told = dict(zip(written, labels, strict=True))
     if policy is None:
         return told
-    counts = Counter(written)
+    counts = people_by(written, people)
     told = {text: label for text, label in told.items() if not policy.is_few(counts[text])}
     return told if len(told) <= policy.most_levels else {}

@@ -19,12 +19,14 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ t].*)?")
 
 
 def is_identifier(rows: Rows, name: str) -> bool:
-    """Return whether a column has an identifier's name, or holds text that seldom repeats."""
+    """Return whether a column has an identifier's name, or text that few people share."""
+    if name in rows.person_columns:
+        return True
     if IDENTIFIER_NAME.fullmatch(name) or rows.holds_numbers(name):
         return bool(IDENTIFIER_NAME.fullmatch(name))
     are_numbers = rows.cells(name).are_numbers(name)
     texts = rows.cells(name).present(name)[~are_numbers.to_numpy(bool)]
-    return texts.nunique() > max(FEW, len(are_numbers) / 2)
+    return texts.nunique() > max(FEW, min(len(are_numbers), len(np.unique(rows.people))) / 2)
 
 
 def looks_like(

@@ -64,6 +64,9 @@ class Rows:
         names = list(map(canonical, (is_unnamed and reading.columns) or frame.columns))
         self.frame, self.source, self._reading = frame.set_axis(names, axis=1), source, reading
         self._delimiter, self._cells = delimiter, dict[str, Cells]()
+        self.keys = self.people = pd.util.hash_array(np.arange(len(frame)))
+        """Numbers that tell the rows apart, and that say whose each is."""
+        self.person_columns, self._unused = frozenset[str](), self.frame.iloc[:, :0]
         self.require(required)
         self.use(reading.recodings, reading.keeps_case)
 
@@ -79,8 +82,14 @@ class Rows:
 
     def where(self, mask: np.ndarray) -> "Rows":
         some = copy.copy(self)
-        some.frame, some._cells = self.frame[mask], {}
+        some.frame, some._unused, some._cells = self.frame[mask], self._unused[mask], {}
+        some.keys, some.people = self.keys[mask], self.people[mask]
         return some
+
+    def keep_only(self, names: Collection[str]) -> None:
+        """Drop the other columns, which from now on only help to tell the decimal mark."""
+        is_kept = self.frame.columns.isin(names)
+        self.frame, self._unused = self.frame.loc[:, is_kept], self.frame.loc[:, ~is_kept]
 
     def with_booleans_as_text(self) -> "Rows":
         """Return a copy in which booleans are the labels true and false, as in a CSV file."""
@@ -128,12 +137,12 @@ class Rows:
                 parse(c, "point") != parse(c, "comma") and ("," in c or self._delimiter == ";")
                 for c in text.unique()[:200]
             )
-            others = [
-                n for n in self.frame if is_ambiguous and n != name and not self.holds_numbers(n)
-            ]
-            columns = {n: self.frame[n].map(str).to_numpy() for n in others} | {
-                name: text.to_numpy()
-            }
+            others = [*self.frame.items(), *self._unused.items()] if is_ambiguous else []
+            columns = {
+                n: cells.map(str).to_numpy()
+                for n, cells in others
+                if n != name and cells.dtype.kind not in "biuf"
+            } | {name: text.to_numpy()}
             sheet = Sheet(
                 pd.DataFrame(columns, dtype=object), self.source, self._delimiter, self.frame.index
             )

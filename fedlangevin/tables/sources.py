@@ -35,6 +35,10 @@ class SiteRows(NamedTuple):
     def where(self, mask: np.ndarray) -> "SiteRows":
         return SiteRows(self.rows, self.positions[mask], self.sites[mask])
 
+    @property
+    def people(self) -> np.ndarray:
+        return self.rows.people[self.positions]
+
     def rows_by_site(self) -> dict[str, np.ndarray]:
         """Return, for each site, the indices of its rows within this selection."""
         return pd.Series(self.sites).groupby(self.sites, sort=False).indices

@@ -55,7 +55,7 @@ def notes_on_outliers(problem: Problem, draws: Draws) -> list[str]:
         or not network.likelihood.classifies
     ):
         return []
-    if clients.site.is_masked or plan.is_private or plan.keeps_clients_apart:
+    if clients.site.is_masked or plan.is_private or plan.keeps_clients_apart or clients.late:
         return []
     last = draws.last_shard()
     x, statistics = (

@@ -163,6 +163,7 @@ class FedAvg(FederatedSampler[AveragingState], BaselineSettings):
     def server_average(self, state: AveragingState, clients: Transport, k: int) -> None:
         with clients.only(present := self.plan.present(k)):
             total = clients.sum(self.client_reply, k, state.recipes, present)
+        present = clients.in_time(present)
         sizes, d, mu = self.plan.sizes, self.plan.dimension, self.server_momentum
         share = 1 if present is None else sum(sizes[client] for client in present) / sum(sizes)
         delta = total[..., :d] / share

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -77,8 +77,11 @@ class KroneckerSampler(FederatedSampler[State]):
     message_bits: int = field(default=32, init=False, repr=False)
 
     trains_itself = clients_hold_draws = True
-    decay_share: ClassVar[float] = 1.0
-    """The sampler's first decay, as a share of the rule's."""
+
+    @property
+    def decay_share(self) -> float:
+        """The sampler's first decay, as a share of the rule's."""
+        return 1.0
 
     def bind_tuner(self, plan: Plan, step_share: float, shortest_burn_in: int) -> None:
         """Make the tuner, for a plan whose length is in rounds and steps that see this share."""

@@ -168,7 +168,9 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         state.draw, state.statistics = state.announced, state.present_statistics(clients)
         if self.holds_out and number < self.burn_in_rounds:
             draw = state.draw, state.statistics
-            self.tuner.observe(state.tuning, clients, number, draw, state.announced)
+            self.tuner.observe(
+                state.tuning, clients, number, draw, state.announced, state.is_trained
+            )
         if self.learns_metric(number):
             metric = self.learn_metric(state, gradient)
             if number in self.metric_rounds:
@@ -180,6 +182,7 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         b, number = self.plan.clients, self.round_of(k)
         with clients.only(present := self.plan.present(k)):
             total = clients.sum(self.client_reply, self.steps_in(number), present)
+        present = clients.in_time(present)
         (moves, changes), answers = total.chunk(2), b if present is None else len(present)
         gradient = state.control_mean + changes / (_CONTROL_RATE * answers)
         mu = self.server_momentum if number <= self.metric_rounds[0] else 0

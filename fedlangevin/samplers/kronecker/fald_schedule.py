@@ -42,7 +42,11 @@ class LocalSchedule(KroneckerSampler[State]):
     )
 
     can_lengthen = False
-    decay_share = 0.55
+
+    @property
+    def decay_share(self) -> float:
+        """Clients that talk more often drift less, and need less decay to hold them together."""
+        return float(np.interp(self.rounds, [120, 200], [0.55, 0.3]))
 
     def bind(self, plan: Plan) -> None:
         super().bind(plan)

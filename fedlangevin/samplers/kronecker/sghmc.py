@@ -139,6 +139,9 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
         statistics = state.present_statistics(clients)
         with clients.only(asked):
             gradient = clients.sum(self.client_gradient, k, asked, statistics)
+        if clients.late:  # The others' examples stand in for those of a late site.
+            sizes = [self.plan.sizes[c] for c in asked or range(self.plan.clients)]
+            gradient *= sum(sizes) / (sum(sizes) - sum(self.plan.sizes[c] for c in clients.late))
         if state.virtual_batch is not None:
             gradient += state.through_statistics(gradient, self.plan.prior)
         if self.tuner.unit_precision:
@@ -153,7 +156,9 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
             state.statistics = (statistics + state.present_statistics(clients)) / 2
         if k < burn_in and self.holds_out:
             draw = state.draw, state.statistics
-            if self.tuner.observe(state.tuning, clients, k, draw, state.announced):
+            if self.tuner.observe(
+                state.tuning, clients, k, draw, state.announced, state.is_trained
+            ):
                 self.apply_tuning(state)
         if k >= burn_in and (k - burn_in + 1) % self.length.thinning == 0:
             state.kinetic_sum = state.kinetic_sum + optimizer.kinetic_temperatures(state.centre)

@@ -48,6 +48,12 @@ class KroneckerServerState(Centre):
         """Return the model's weights at a point of the chain."""
         return point if self.units is None else self.units.weights(point)
 
+    @property
+    def is_trained(self) -> bool:
+        """Whether the start was trained to its last layer, and so could predict already."""
+        heads = [role for role in self.roles if role.kind == "head"] or self.roles[-1:]
+        return all(role.is_trained for role in heads)
+
     def present_statistics(self, clients: Transport) -> Tensor:
         """Return batch normalisation's statistics at the clients' point."""
         if self.virtual_inputs is None:

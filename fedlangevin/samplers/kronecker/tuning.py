@@ -38,6 +38,7 @@ _COLD = 0.02
 """The temperature from which a classifier's trial begins."""
 _LEAST_GAIN = 0.02
 """The least gain that counts, in nats an example. A weaker prior leads by so much early on."""
+_OF_AN_UNSEEN_START = 0.8
 _CHAINS_SPREAD = 0.05
 """The share by which the losses of a classifier's chains differ at the same settings."""
 
@@ -145,10 +146,11 @@ class Tuner:
         k: int,
         draw: tuple[Tensor, Tensor],
         anchor: Tensor,
+        is_trained: bool,
     ) -> bool:
         """Take in iteration k's draw and statistics. Return whether the chains' settings changed.
 
-        `anchor` is the point at which the clients stand.
+        `anchor` is the point at which the clients stand, and `is_trained` is of the chains' start.
         """
         for index, window in enumerate(self.windows):
             rounds, is_trial = (
@@ -167,7 +169,8 @@ class Tuner:
                 tuning.begin_trial(*following if index + 2 < len(self.windows) else ())
                 return True
             with clients.with_next_round():
-                self._calibrate(tuning, self._scores(tuning, clients, anchor, together=True)[0, 0])
+                losses = self._scores(tuning, clients, anchor, together=True)[0, 0]
+            self._calibrate(tuning, losses, is_trained)
         return False
 
     def notes(self, chosen: Tuning, decays_to_zero: bool) -> list[str]:
@@ -195,7 +198,12 @@ class Tuner:
         sums = clients.sum(held_out_scores, together, statistics, *offsets)[:, 0].cpu()
         return sums.nan_to_num(math.inf)
 
-    def _calibrate(self, tuning: Tuning, losses: Tensor) -> None:
+    def _calibrate(self, tuning: Tuning, losses: Tensor, is_trained: bool) -> None:
+        # A start that training hardly betters on the held-out examples has probably seen them. They
+        # then make it look too modest, so its logits may shrink but not grow.
+        start = tuning.scores.get("held_out_start_nll", math.inf) * self.held_out_count
+        if is_trained and losses[UNSCALED] > _OF_AN_UNSEEN_START * start:
+            losses = losses.masked_fill(SCALES > 1, math.inf)
         index = int(best_scale(losses, can_scale := "logit_scale" in tuning.open_settings)[1])
         if can_scale:
             tuning.logit_scale = float(SCALES[index])
