@@ -107,7 +107,7 @@ def count_labels(site: Site, classes: int) -> Tensor:
 
 def check_precision(clients: Transport) -> None:
     """Refuse bfloat16 if another site's inputs have ruled it out, and the server's have not."""
-    if not clients.is_spread or clients.site.is_private:
+    if not clients.is_spread:
         return
     if len({clients.site.network.computing.precision, *clients.collect(precision_used)}) > 1:
         raise InputError(

@@ -139,7 +139,8 @@ class NetworkTarget(Target):
         for examples in held_out.values():
             network.check(examples.inputs, examples.targets)
         classes = self._classes(network)
-        check_precision(transport)
+        if not plan.is_private:
+            check_precision(transport)
         try_whole_path(transport, network, held_out)
         raw_targets.warn_if_overruled(network.likelihood, self.prior, self.data.clients.examples)
         counted = 0 if plan.is_private else len(classes or ())
