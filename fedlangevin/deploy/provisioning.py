@@ -76,14 +76,15 @@ def provision(
         "participants": [{"name": name, "org": "local", **role} for name, role in roles.items()],
         "builders": [{"path": f"nvflare.lighter.impl.{name}"} for name in _BUILDERS],
     }
-    # FLARE catches its builders' errors, and only prints them.
-    with redirect_stdout(said := io.StringIO()), redirect_stderr(io.StringIO()):
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         try:
-            Provisioner(str(scratch), prepare_builders(project)).provision(prepare_project(project))
+            provisioner = Provisioner(str(scratch), prepare_builders(project))
+            # FLARE catches its builders' errors, and only notes them.
+            errors = provisioner.provision(prepare_project(project)).get_errors()
         except (ValueError, RuntimeError, OSError) as error:
-            print(f"Exception {error}")
+            errors = [str(error)]
     if not (made := scratch / "local/prod_00").is_dir():
-        cause = said.getvalue().rpartition("Exception ")[2].partition(" raised during")[0].strip()
+        cause = " ".join(errors).removeprefix("Exception ").partition(" raised during")[0]
         raise InputError(
             f"FLARE cannot write the kits ({cause:.300}). Correct that, and try again."
         )

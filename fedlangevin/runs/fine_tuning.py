@@ -12,7 +12,7 @@ from fedlangevin.runs.spec import RunSpec
 
 log = logging.getLogger(__name__)
 
-_CHAINS, _PASSES, _DRAWS = 2, 4, 8
+_CHAINS, _PASSES, _DRAWS, _POINTS_OF_A_CURVE = 2, 4, 8, 4
 _LEAST_STEPS, _USUAL_STEPS = 100, 400
 _LEAST_EXAMPLES, _MOST_EXAMPLES, _LABELS_AN_EXAMPLE = 32, 256, 16
 """The range of the examples in a step, over all clients. So many tokens count as one example."""
@@ -35,7 +35,11 @@ def suited(spec: RunSpec, potential: Potential) -> RunSpec:
     steps = spec.length.iterations or max(_LEAST_STEPS, round(_PASSES / batch_share(sizes, batch)))
     asked = replace(spec.length, iterations=steps)
     burn_in = sampler.usual_length(asked, sizes, potential.dimension).burn_in
-    length = replace(asked, thinning=asked.thinning or max(1, (steps - burn_in) // _DRAWS))
+    length = replace(
+        asked,
+        thinning=asked.thinning or max(1, (steps - burn_in) // _DRAWS),
+        log_every=asked.log_every or max(1, steps // _POINTS_OF_A_CURVE),
+    )
     log.info("The model has adapters, so it takes a few passes in batches of %d.", batch)
     sampler = replace(sampler, batch_size=batch)
     return replace(spec, sampler=sampler, length=length, chains=spec.chains or _CHAINS)

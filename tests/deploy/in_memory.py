@@ -2,6 +2,7 @@
 
 import functools
 import shutil
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from tempfile import mkdtemp
@@ -15,6 +16,7 @@ from fedlangevin.deploy.agent import Agent
 from fedlangevin.deploy.federation import Federation
 from fedlangevin.deploy.kits import Kit
 from fedlangevin.deploy.server import serve
+from fedlangevin.federation import messages
 
 
 @functools.cache
@@ -69,5 +71,18 @@ def assert_same_draws(one, other, tolerance=2e-4):
     first, second = (
         load_run(run).samples() if isinstance(run, str) else run.samples() for run in (one, other)
     )
-    assert first.std(1).min() > 0
+    assert first.shape[1] == 1 or first.std(1).min() > 0
     torch.testing.assert_close(first, second, atol=tolerance, rtol=0)
+
+
+def answers_on(network):
+    """Return a dictionary that fills with each site's answers to each task."""
+    answers = defaultdict(lambda: defaultdict(list))
+
+    def carry(site, request, agent):
+        reply, order = agent.answer(request), messages.decode(request, "cpu").get("order", [""])
+        answers[site][order[0]].append(messages.decode(reply, "cpu").get("answer"))
+        return reply
+
+    network.carry = carry
+    return answers

@@ -1,5 +1,6 @@
 """Real FLARE servers and sites, which these tests start on loopback."""
 
+import json
 import shutil
 import socket
 import ssl
@@ -120,6 +121,33 @@ def test_a_site_that_stays_away_is_named_and_the_run_resumes(federation, command
     command("run study", federation.admin_kit, "many", entry=deploy)
     assert "Resuming at iteration" in Kit(federation.path(SERVER)).log_file.read_text()
     assert_same_draws("one", "many")
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_while_a_site_is_stopped_and_the_site_rejoins(federation, command):
+    def stop_for_a_while():
+        if not has_checkpoint(federation):
+            return False
+        processes = federation.processes("south")
+        for process in processes:
+            process.suspend()
+        time.sleep(5)
+        for process in processes:
+            process.resume()
+        return True
+
+    line = STUDY.replace("iterations=400", "iterations=1500")
+    late = "sampler.tau=1 run.deadline=1 run.quorum=1"
+    command("job study north,south", line, late, entry=deploy)
+    for participant in (SERVER, *federation.sites):
+        federation.start(participant)
+    with meanwhile(stop_for_a_while):
+        said = command("run study", federation.admin_kit, "many", entry=deploy)
+    record = json.loads(Path("many/run.json").read_text())
+    missed = record["missed_rounds"]["south"]
+    assert len(missed) > 5 and missed[-1] < record["metrics"]["rounds"]
+    assert "Site 'south' missed" in said and "goes on from its checkpoint" not in said
+    assert record["metrics"]["accuracy"] > 0.8
 
 
 @pytest.mark.slow

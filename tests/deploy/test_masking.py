@@ -14,10 +14,13 @@ from scipy import stats
 
 import fedlangevin as fl
 from fedlangevin.data.trees import mapped
+from fedlangevin.deploy import shared_scale
 from fedlangevin.deploy import transport as deployed
 from fedlangevin.deploy.fixed_point import Masked, masked, unmasked
+from fedlangevin.errors import ResumableError
 from fedlangevin.federation import messages
 from fedlangevin.federation.sums import Added
+from fedlangevin.samplers.runtime.differences import compressed
 from tests.deploy.in_memory import assert_same_draws, provisioned
 
 pytest.importorskip("nvflare")
@@ -85,6 +88,29 @@ def test_a_network_s_chain_is_the_unmasked_one(sampler, arrays, network, command
     assert json.loads(Path("many/run.json").read_text())["label_counts"] is None
 
 
+@pytest.mark.parametrize("sites", [3, 20])
+def test_rounded_vectors_add_up_in_few_bits_and_lose_nothing(sites):
+    random, remainders, steps = np.random.default_rng(0), [None] * sites, None
+    owed, sizes = torch.zeros(1, 1, 4000), torch.logspace(-3, 0, 4000)
+    for growth in (1, 1, 30, *[1] * 9):
+        masks = random.integers(-(2**40), 2**40, (sites, 9000))
+        masks[0] -= masks.sum(0)
+        shares = []
+        for site, mask in enumerate(masks):
+            message = compressed(growth * sizes * torch.randn(1, 1, 4000), 4)
+            share, remainders[site] = shared_scale.share_of(
+                message, remainders[site], steps, sites, lambda count, mask=mask: mask[:count]
+            )
+            shares.append(share)
+            owed += message.values
+        total, steps = shared_scale.total_of(shares, steps)
+        owed -= total
+    # The sudden growth was cut off, and has been sent since.
+    torch.testing.assert_close(owed, sum(remainders), atol=1e-3, rtol=0)
+    assert (owed / sizes).std() < 0.25 * sites**0.5
+    assert len(messages.encode(share)) < 3 * len(messages.encode(message))
+
+
 def test_a_table_and_an_automatic_step_work_from_sums(hospitals, network, command):
     line = "data=table data.file=hospitals/*.csv data.target=outcome model=mlp model.hidden=[3] "
     line += "sampler=fald sampler.p_c=0.5 warm_start.epochs=1 run.iterations=20 device=cpu"
@@ -141,6 +167,18 @@ def test_sites_that_are_told_different_things_give_no_sum(arrays, network, comma
 
     network.carry = carry
     assert "masks do not cancel" in command(arrays, FALD, MASKED, status=1)
+
+
+def test_an_order_that_comes_with_the_keys_counts_too(hospitals, network):
+    def carry(site, request, agent):
+        asked = messages.decode(request, CPU)
+        if site == "site-1" and asked.get("order", [""])[0] == "accept_keys":
+            request = messages.encode(asked | {"aside": "anything"})
+        return agent.answer(request)
+
+    network.carry = carry
+    with pytest.raises(ResumableError, match="masks do not cancel"):
+        fl.regress("outcome ~ age", hospitals, transport="deployed", secure_aggregation=True)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from fedlangevin.federation.policy import read_policy
 from fedlangevin.records import as_tensor
 from fedlangevin.tables.cells import codes_of
 from fedlangevin.tables.rows import Reading
-from tests.deploy.in_memory import assert_same_draws
+from tests.deploy.in_memory import answers_on, assert_same_draws
 from tests.small_problems import opened
 
 CPU = torch.device("cpu")
@@ -128,18 +128,11 @@ def test_the_four_heart_hospitals_pass_the_default_policy(terms, real_data):
 
 def test_a_row_that_lacks_a_value_cannot_be_found_by_subtraction(files, network):
     SITES["north"].assign(cd4=SITES["north"].cd4.mask(SITES["north"].age == 54)).to_csv("north.csv")
-    answers, network.are_joined = {}, True
-
-    def carry(site, request, agent):
-        reply, (order, *_) = agent.answer(request), messages.decode(request, CPU).get("order", [""])
-        answers[site, order] = messages.decode(reply, CPU).get("answer")
-        return reply
-
-    network.carry = carry
+    answers, network.are_joined = answers_on(network), True
     fit("cd4 ~ age", files, transport="deployed")
-    of_all = answers["site-1", "describe_columns"]["north"]["age"].sums[-2]
-    complete = answers["site-1", "design_sums"]["moments"]
-    assert complete.count == 59 and abs(of_all - 59 * complete.mean[1] - 54) > 5
+    of_all = answers["site-1"]["describe_columns"][-1]["north"]["age"].sums[-2]
+    complete = answers["site-1"]["design_sums"][-1]["moments"]
+    assert complete.count == 57 and abs(of_all - 57 * complete.mean[1] - 54) > 5
 
 
 def test_a_server_cannot_swap_the_formula(files, network):

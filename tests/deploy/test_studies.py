@@ -71,7 +71,8 @@ def test_no_patient_s_time_or_name_leaves_a_site(files, network):
     ]
     for reply in answers["count_for_knots"]:
         counts = messages.decode(reply, "cpu")["answer"].values()
-        assert all((added.values % 3 == 0).all() for added in counts)
+        rises = [np.diff(one.values, prepend=0) for one in counts if one.values.dtype.kind == "i"]
+        assert rises and not np.isin(np.concatenate(rises), (1, 2)).any()
     exact = fl.regress(COX, files, iterations=100).survival(times=[10, 20])
     np.testing.assert_allclose(
         fit.survival(times=[10, 20])["survival"], exact["survival"], atol=0.04
@@ -80,7 +81,8 @@ def test_no_patient_s_time_or_name_leaves_a_site(files, network):
 
 def test_intervals_are_joined_until_none_has_few_events():
     table = torch.tensor([[1.0, 8], [3, 6], [0, 4], [3, 3], [1, 2], [1, 1]]).double()
-    joined = _joined(table, torch.tensor([1.0, 1, 1, 2, 1, 1]).double(), followed=5, least=3)
+    widths = torch.tensor([1.0, 1, 1, 2, 1, 1]).double()
+    joined = _joined(table, np.array([1, 3, 0, 3, 1]), widths, least=3)
     assert joined[:, 0].tolist() == [2, 2, 1, 2, 1, 0] and joined[:, 1].sum() == 23
 
 

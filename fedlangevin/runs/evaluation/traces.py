@@ -13,10 +13,11 @@ from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.chunks import chunks
 from fedlangevin.networks.likelihoods.next_token import NextToken
 from fedlangevin.networks.potential import NetworkPotential
+from fedlangevin.networks.tensor_kinds import is_adapter
 from fedlangevin.randomness import generator
 from fedlangevin.records import Tensors
 
-_POTENTIAL_EXAMPLES, _POTENTIAL_TOKENS = 2048, 1024
+_POTENTIAL_EXAMPLES, _POTENTIAL_TOKENS, _EXAMPLES_WITH_ADAPTERS = 2048, 1024, 64
 """A network's U is estimated on a fixed sample of this size."""
 _TRACED_PREDICTIONS, _LEAST_GROUP = 16, 8
 
@@ -56,14 +57,7 @@ def training_losses(site: Site, sent: Tensor | None, statistics: Tensor, seed: i
         return _by_group(potential, x, statistics, seed)
     network, total = potential.network, sum(potential.sizes)
     first = sum(potential.sizes[: potential.local.start])
-    rows = _sample(total, seed, network.has_coefficients)
-    if isinstance(network.likelihood, NextToken):  # Each token costs as much as an example.
-        rows = rows[
-            : max(
-                _TRACED_PREDICTIONS,
-                _POTENTIAL_TOKENS // potential.source.data.examples.targets.shape[1],
-            )
-        ]
+    rows = _sample(total, seed, None if network.has_coefficients else _sample_size(potential))
     rows = rows - first
     is_here = (rows >= 0) & (rows < sum(potential.local_sizes))
     losses = torch.zeros(len(x), len(rows), dtype=torch.float64)
@@ -74,14 +68,23 @@ def training_losses(site: Site, sent: Tensor | None, statistics: Tensor, seed: i
     return _reply(potential, x, losses.mean(1), losses[:, traced])
 
 
+def _sample_size(potential: NetworkPotential) -> int:
+    """Return a size at which the trace costs little beside the run. Fine-tuning is short."""
+    if isinstance(potential.network.likelihood, NextToken):
+        length = potential.source.data.examples.targets.shape[1]
+        return max(_TRACED_PREDICTIONS, _POTENTIAL_TOKENS // length)
+    has_adapters = any(map(is_adapter, potential.shapes))
+    return _EXAMPLES_WITH_ADAPTERS if has_adapters else _POTENTIAL_EXAMPLES
+
+
 def _by_group(potential: NetworkPotential, x: Tensor, statistics: Tensor, seed: int) -> Tensor:
     """Reply with the mean losses of groups, for a site that sends no single example's loss.
 
     The site draws its own sample, and weights it by its share of all examples.
     """
     own, has_coefficients = sum(potential.local_sizes), potential.network.has_coefficients
-    share = own / sum(potential.sizes)
-    count = own if has_coefficients else max(4 * _LEAST_GROUP, round(share * _POTENTIAL_EXAMPLES))
+    share, size = own / sum(potential.sizes), _sample_size(potential)
+    count = own if has_coefficients else max(4 * _LEAST_GROUP, round(share * size))
     rows = generator(seed, f"trace of {potential.local.start}").permutation(own)[:count]
     losses = share * _losses(potential, rows, x, statistics)
     groups = losses.tensor_split(max(1, min(_TRACED_PREDICTIONS, len(rows) // _LEAST_GROUP)), 1)
@@ -114,7 +117,7 @@ def _reply(potential: NetworkPotential, x: Tensor, mean: Tensor, traced: Tensor)
 
 
 @lru_cache(maxsize=1)
-def _sample(examples: int, seed: int, everyone: bool) -> np.ndarray:
-    if everyone:
+def _sample(examples: int, seed: int, size: int | None) -> np.ndarray:
+    if size is None:
         return np.arange(examples)
-    return generator(seed, "trace").permutation(examples)[:_POTENTIAL_EXAMPLES]
+    return generator(seed, "trace").permutation(examples)[:size]
