@@ -51,7 +51,8 @@ class InMemory:
             raise getattr(errors, outcome["error"], errors.InputError)(outcome["message"])
 
     def _link(self, requests):
-        replies = {site: self.carry(site, r, self.agents[site]) for site, r in requests.items()}
+        in_order = sorted(requests.items())
+        replies = {site: self.carry(site, r, self.agents[site]) for site, r in in_order}
         replies = {site: reply for site, reply in replies.items() if reply is not None}
         self.bytes += sum(map(len, [*requests.values(), *replies.values()]))
         return replies
