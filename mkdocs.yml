@@ -5,7 +5,7 @@ theme:
   features: [navigation.sections, content.code.copy]
 nav:
   - index.md
-  - Tutorials: [tutorial-network.md, tutorial-study.md, tutorial-paper.md]
+  - Tutorials: [tutorial-network.md, tutorial-language.md, tutorial-study.md, tutorial-paper.md]
   - Guides: [own-data.md, clients.md, regression.md, samplers.md, budgets.md, sweeps.md, tensorboard.md, gpu.md, deployment.md, privacy.md, scaling-out.md, upgrading.md, contributing.md]
   - Explanation: [ideas.md, results.md, performance.md, comparison.md, architecture.md]
   - Reference: [python.md, settings.md, inputs.md, formulas.md, algorithms.md, metrics.md, run-folder.md, messages.md]

@@ -60,6 +60,15 @@ def stand_ins():
     )
 
 
+def language_stand_ins():
+    from tests.test_language_models import line, save_tiny_model
+
+    Path("plays").mkdir(exist_ok=True)
+    for first, role in enumerate(("lear", "fool", "kent")):
+        Path("plays", f"{role}.txt").write_text(line(first, 520))
+    return save_tiny_model("tiny", length=128)
+
+
 def run_line(words, command):
     if words[0] == "torchrun":  # tests/runs/test_ranks.py starts real ranks.
         words = words[words.index("fedlangevin") :]
@@ -110,6 +119,8 @@ def run_line(words, command):
 def test_a_page_s_commands_run(page, stand_ins, command):
     names = {}
     for language, code in blocks(page):
+        if "distilbert/distilgpt2" in code and language != "text":
+            code = code.replace("distilbert/distilgpt2", language_stand_ins())
         if language == "python":
             exec(code, names)
         elif language == "yaml" and "my_package" in code:

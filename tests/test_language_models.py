@@ -17,22 +17,22 @@ WORDS = ["<end>", *"abcdefghij"]
 QUICK = "run.iterations=12 device=cpu hydra.run.dir=run model.name=tiny"
 
 
-def gpt(width=16):
+def gpt(width=16, length=24):
     torch.manual_seed(0)
-    sizes = {"vocab_size": 11, "n_positions": 24, "n_embd": width, "n_layer": 1, "n_head": 2}
+    sizes = {"vocab_size": 11, "n_positions": length, "n_embd": width, "n_layer": 1, "n_head": 2}
     config = transformers.GPT2Config(**sizes, bos_token_id=0, eos_token_id=0, initializer_range=0.3)
     return transformers.GPT2LMHeadModel(config).eval()
 
 
-def save_tiny_model(folder):
+def save_tiny_model(folder, length=24):
     """Write a model and its tokenizer, as a user's own folder has them."""
     from tokenizers import Tokenizer, models, pre_tokenizers
 
     words = Tokenizer(models.WordLevel({word: n for n, word in enumerate(WORDS)}, "<end>"))
     words.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    options = {"tokenizer_object": words, "eos_token": "<end>", "model_max_length": 24}
+    options = {"tokenizer_object": words, "eos_token": "<end>", "model_max_length": length}
     transformers.PreTrainedTokenizerFast(**options).save_pretrained(folder)
-    gpt().save_pretrained(folder)
+    gpt(length=length).save_pretrained(folder)
     return str(Path(folder).absolute())
 
 

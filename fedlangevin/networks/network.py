@@ -133,7 +133,7 @@ class Network:
             "So this run is in float32. To keep bfloat16, centre that input.",
             column,
         )
-        return replace(self.computing, precision="float32")
+        return replace(self.computing, precision="full")
 
     def _tokens(self, inputs: Any, targets: Tensor) -> tuple[Tensor | None, Tensor]:
         """Return some examples' token ids, if the targets may be tokens, and their targets."""

@@ -5,6 +5,7 @@ from torch import Tensor
 
 _WILD = 20
 """A cell is wild if it lies so many times its column's usual range outside that range."""
+_SORTED_ROWS = 4096
 _MOST_ROUNDING, _LEAST_VARYING = 0.2, 0.1
 
 
@@ -13,7 +14,8 @@ def wild_cells(inputs: Tensor) -> tuple[Tensor, Tensor]:
 
     A column that is mostly one value has none, since its rare values are all that it tells.
     """
-    ordered, last = inputs.sort(1).values, inputs.shape[1] - 1
+    ordered = inputs[:, :: 1 + inputs.shape[1] // _SORTED_ROWS].sort(1).values
+    last = ordered.shape[1] - 1
     low, lower, median, upper, high = (
         ordered[:, round(share * last), None] for share in (0.05, 0.25, 0.5, 0.75, 0.95)
     )

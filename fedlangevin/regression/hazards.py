@@ -1,6 +1,7 @@
 """What sites send for survival curves, and for the check of proportional hazards."""
 
 import logging
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -94,7 +95,8 @@ def _baseline(potential: RegressionPotential, block: Block, x: Tensor, least: in
         rows = block.where(slice(first, first + _CHUNK_ROWS))
         matrix, offsets = torch.from_numpy(rows.matrix), torch.from_numpy(rows.offsets)
         ratios = coordinates.predictor(matrix, offsets, coordinates.without_intercept(x)).exp()
-        table[:, 1:] += torch.from_numpy(time_at_risk(rows.times, grid)).T @ ratios
+        times = _through_visits(rows, grid, coordinates.design.knots.get(VISITS, []))
+        table[:, 1:] += torch.from_numpy(time_at_risk(times, grid)).T @ ratios
     if least == 1:
         return table
     last_seen = pd.Series(ends).groupby(block.people).max().to_numpy()
@@ -103,6 +105,19 @@ def _baseline(potential: RegressionPotential, block: Block, x: Tensor, least: in
     people = np.bincount(places[firsts], minlength=len(table))
     joined = _joined(table, people[:followed], torch.from_numpy(np.diff(grid)), least)
     return torch.cat([joined[:, :1], joined[:, 1:].expand(-1, draws)], 1)
+
+
+def _through_visits(rows: Block, grid: np.ndarray, visits: Sequence[float]) -> np.ndarray:
+    """Return the rows' times, with ends inside a visit's interval moved as in a life table.
+
+    A row that is censored at a visit has come through it, and an event is at risk for half of it.
+    """
+    starts, ends = rows.times.T
+    places = (np.searchsorted(grid, ends) - 1).clip(0, len(grid) - 2)
+    first, last = grid[places], grid[places + 1]
+    moved = np.where(rows.outcomes > 0, (np.maximum(first, starts) + last) / 2, last)
+    is_at_visit = np.isin(first, visits) & (first < ends) & (ends <= last)
+    return np.column_stack([starts, np.where(is_at_visit, moved, ends)])
 
 
 def _joined(table: Tensor, people: np.ndarray, widths: Tensor, least: int) -> Tensor:

@@ -112,7 +112,7 @@ def check_precision(clients: Transport) -> None:
     if len({clients.site.network.computing.precision, *clients.collect(precision_used)}) > 1:
         raise InputError(
             "bfloat16 would round away the changes of an input at some site, as it does a year's. "
-            "Use precision=float32, or centre that input."
+            "Use model.precision=full, or centre that input."
         )
 
 

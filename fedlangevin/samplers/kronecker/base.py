@@ -26,7 +26,7 @@ from fedlangevin.networks import validation
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.optim.kronecker_metric import PerChain
 from fedlangevin.potentials.base import Batch, Potential
-from fedlangevin.samplers.kronecker import roles, rules, tuning
+from fedlangevin.samplers.kronecker import roles, rules, tuning, wild_rows
 from fedlangevin.samplers.kronecker.standardisation import Standardisation, standardisation_for
 from fedlangevin.samplers.kronecker.state import KroneckerClientState, KroneckerServerState
 from fedlangevin.samplers.kronecker.virtual_inputs import virtual_inputs
@@ -135,10 +135,24 @@ class KroneckerSampler(FederatedSampler[State]):
         """Return batches in passes, over which their errors cancel."""
         return potential.reshuffled_batches(self.seed, self.chains, self.batch_size)
 
+    def training_batches(self, potential: Potential, warns: bool = True) -> Callable[..., Batch]:
+        """Return the batches, without a table's wild rows where the posterior is ours to choose."""
+        is_wild = wild_rows.found_in(potential) if self.edition > 1 and self.standardises else None
+        if is_wild is None:
+            return self.batches_of(potential)
+        # A site with a policy leaves out nobody, or at least its least cell.
+        can_leave_out = self.plan.least_cell <= 1
+        if warns:
+            wild_rows.warn_of(is_wild, can_leave_out)
+        if not can_leave_out:
+            return self.batches_of(potential)
+        whole = as_kind(NetworkPotential, potential)
+        return wild_rows.batches_without(is_wild, whole, self.batches_of)
+
     def hold_out(self, state: KroneckerClientState, potential: Potential) -> None:
         if self.holds_out:
             state.split = validation.split(as_kind(NetworkPotential, potential), self.seed)
-            state.split_batches = self.batches_of(state.split.training)
+            state.split_batches = self.training_batches(state.split.training, warns=False)
 
     def first_state(self, x: Tensor) -> KroneckerServerState:
         """Return what the servers of both samplers hold at the start, x."""

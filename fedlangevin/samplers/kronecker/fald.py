@@ -233,7 +233,7 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
             prior_centre=x,
             decay_multipliers=x.new_ones(()),
             fixed_statistics=potential.statistics,
-            batches=self.batches_of(potential),
+            batches=self.training_batches(potential),
         )
         self.hold_out(state, potential)
         return state

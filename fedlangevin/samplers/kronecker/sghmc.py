@@ -203,7 +203,7 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
             point=x,
             last_move=torch.zeros_like(x),
             unsent=self.on_every_client(x).zero_() if self.stores_each_client else None,
-            batches=self.batches_of(potential),
+            batches=self.training_batches(potential),
         )
         self.hold_out(state, potential)
         return state

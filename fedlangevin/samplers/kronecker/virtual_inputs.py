@@ -46,7 +46,8 @@ def moments_of_inputs(clients: Transport, seed: int, left_out: list[int] | None)
     """Return the moments without wild cells and the clients `left_out`; with None, those of all."""
     sums = clients.sum(input_moments, _size(clients), seed, left_out)[0, 0].cpu().double()
     mean, square, *shares = sums[1:] / sums[0]
-    if shares and (has_wild := shares[1].flatten() > 0).any():
+    # A table's clients tell of their wild rows themselves.
+    if shares and mean.ndim > 1 and (has_wild := shares[1].flatten() > 0).any():
         log.warning(
             "Input %d has a few values far from all its others. If they are errors, or a code for "
             "unknown, correct them. They do not count in the inputs' mean and spread.",
