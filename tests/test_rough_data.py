@@ -126,3 +126,14 @@ def test_a_user_s_sampler_keeps_the_defaults_that_it_wrote(command, tmp_path, mo
     (tmp_path / "own/sampler/gentle.yaml").write_text("_target_: gentle.Gentle\n")
     said = command("--config-dir own --cfg job experiment=mnist sampler=gentle")
     assert "step_size: 0.00025" in said
+
+
+@pytest.mark.parametrize(
+    ("labels_each", "skew", "share"), [(4, 0, 1), (2, 0.5, 0.73), (1, 1, 0.33)]
+)
+def test_clients_with_unlike_labels_take_shorter_local_steps(labels_each, skew, share):
+    y = torch.cat([(client + torch.arange(40) % labels_each) % 4 for client in range(4)])
+    sampler = fl.KroneckerFALD(p_c=0.5, decay=0.1)
+    found = run_on(network(6, 4), torch.randn(160, 6), y, sampler=sampler, iterations=8).metrics
+    assert found["label_skew"] == pytest.approx(skew, abs=1e-5)
+    assert found["step_size"] == pytest.approx(0.045 * share, rel=0.01)

@@ -11,6 +11,8 @@ from fedlangevin.federation.tasks import SUM, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.optim.kronecker_metric import KroneckerMetric, PerChain, by_entry, over_clients
 from fedlangevin.potentials.base import Potential
+from fedlangevin.samplers.kronecker import label_skew
+from fedlangevin.samplers.kronecker.base import ChainSettings
 from fedlangevin.samplers.kronecker.fald_schedule import LocalSchedule
 from fedlangevin.samplers.kronecker.local_steps import LocalState, metric_of
 from fedlangevin.samplers.kronecker.roles import Role
@@ -18,8 +20,6 @@ from fedlangevin.samplers.kronecker.state import KroneckerServerState
 from fedlangevin.samplers.runtime.differences import compressed, take_rounded
 from fedlangevin.samplers.runtime.federated import only_from
 
-_CONTROL_RATE = 0.15
-"""α. Control variates that follow the gradients faster make the clients unstable."""
 _SENT = ("Q", "R", "p", "precision", "bound")
 """The parts of a metric that a client needs. A basis has its stack's number after its name."""
 
@@ -34,6 +34,7 @@ class FALDServerState(KroneckerServerState):
     server_metric: KroneckerMetric | None = None
     """A view of `server_metrics`, which are what a checkpoint holds."""
     metric_steps: int = 0
+    label_skew: float = 0.0
 
 
 @dataclass(kw_only=True, eq=False)
@@ -105,10 +106,15 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
 
     @task(SUM, "How far its weights have moved, and its mean gradient, both rounded")
     def client_reply(
-        self, state: LocalState, potential: Potential, steps: int, present: list[int] | None
+        self,
+        state: LocalState,
+        potential: Potential,
+        steps: int,
+        alpha: float,
+        present: list[int] | None,
     ) -> Message:
         """Return the chains' moves, and under them the changes of their h^i."""
-        change = (state.gradient_sum / steps - state.control).mul_(_CONTROL_RATE)
+        change = (state.gradient_sum / steps - state.control).mul_(alpha)
         unsent = only_from(present, torch.cat([state.x - state.point, change]), potential.local)
         sent = take_rounded(unsent, None, self.message_bits)
         # What rounding leaves out stays in the point and the control, and so goes later.
@@ -180,11 +186,15 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
     def server_average(self, state: FALDServerState, clients: Transport, k: int) -> Tensor:
         """Run the round at iteration k. Return its estimate of ∇U, the mean over its steps."""
         b, number = self.plan.clients, self.round_of(k)
+        alpha = label_skew.control_rate(state.label_skew, 1 / self.p_c)
+        if number == 0 and self.plan.classifies:
+            with clients.with_next_round():
+                state.label_skew = label_skew.measured(clients)
         with clients.only(present := self.plan.present(k)):
-            total = clients.sum(self.client_reply, self.steps_in(number), present)
+            total = clients.sum(self.client_reply, self.steps_in(number), alpha, present)
         present = clients.in_time(present)
         (moves, changes), answers = total.chunk(2), b if present is None else len(present)
-        gradient = state.control_mean + changes / (_CONTROL_RATE * answers)
+        gradient = state.control_mean + changes / (alpha * answers)
         mu = self.server_momentum if number <= self.metric_rounds[0] else 0
         state.server_velocity = mu * state.server_velocity + moves / answers
         state.centre = state.centre + moves / answers + mu * state.server_velocity
@@ -193,6 +203,12 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         state.announced_control = state.announced_control + values_of(change)
         clients.tell(self.client_follow, state.announce(self.message_bits), change, present)
         return gradient
+
+    def by_chain(self, state: KroneckerServerState) -> ChainSettings:
+        assert isinstance(state, FALDServerState)
+        usual = super().by_chain(state)
+        share = label_skew.rate_share(state.label_skew) if self.step_size == "auto" else 1
+        return usual._replace(rate=usual.rate * share)
 
     def learn_metric(self, state: FALDServerState, gradient: Tensor) -> KroneckerMetric:
         """Show the metric a round's mean gradient, at the size of one client's on one batch."""
@@ -260,4 +276,5 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         return {"step_size": float(rate) * self.rate_share(iteration)}
 
     def results(self, state: FALDServerState) -> dict[str, float]:
-        return super().results(state) | {"p_c": self.p_c, "bits": self.message_bits}
+        chosen = {"p_c": self.p_c, "bits": self.message_bits, "label_skew": state.label_skew}
+        return super().results(state) | chosen

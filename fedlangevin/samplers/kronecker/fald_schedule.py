@@ -12,7 +12,7 @@ from fedlangevin.config.budget import UNLIMITED, Cost
 from fedlangevin.config.settings import AUTO, BITS, PROBABILITY, Length, setting
 from fedlangevin.optim.kronecker_factors import numbers_held
 from fedlangevin.potentials.base import batch_share
-from fedlangevin.samplers.kronecker import rules
+from fedlangevin.samplers.kronecker import label_skew, rules
 from fedlangevin.samplers.kronecker.base import KroneckerSampler, State
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
 from fedlangevin.samplers.runtime.plan import Plan
@@ -140,10 +140,11 @@ class LocalSchedule(KroneckerSampler[State]):
     def cost(self) -> Cost:
         plan = self.plan
         # A client gets the chains' settings with each order, and of the metric only p, Q and R.
-        settings = Cost(0, 3 * 8 * self.chains * plan.clients)
+        settings = Cost(0, (3 * self.chains + 1) * 8 * plan.clients)
         each_round = Cost(1) + plan.vectors(4, self.message_bits) + settings
         metric = sum(map(numbers_held, self.shapes)) / plan.dimension * 2 / 3
         once = plan.vectors(len(self.metric_rounds) * metric) + plan.statistics_sent(1)
+        once += label_skew.cost(plan.clients, plan.dimension)
         return self.rounds * each_round + once + self.cost_of_adapting()
 
     def server_numbers(self) -> int:

@@ -62,9 +62,16 @@ def chains(sizes: Sequence[int], dimension: int, edition: int = 1) -> int:
     return min(max(int(_PASSES / share / _least_rounds(dimension, edition, share)), 4), 6)
 
 
-def burn_in(iterations: int, dimension: int, edition: int = 1) -> int:
-    """Return the length of burn-in. It is the training, of which a deep network needs more."""
-    return iterations * round(55 + 25 * depth(dimension, edition)) // 100
+def burn_in(iterations: int, sizes: Sequence[int], dimension: int, edition: int = 1) -> int:
+    """Return the length of burn-in. It is the training, of which a deep network needs more.
+
+    So does a large network on few examples, whose run is the shortest in steps.
+    """
+    percent = 55 + 25 * depth(dimension, edition)
+    if edition > 1:
+        few = float(np.interp(usual_share(sizes, dimension, edition), [0.05, 0.15], [0, 1]))
+        percent = max(percent, 55 + 15 * few * (1 - smallness(dimension, edition)))
+    return iterations * round(percent) // 100
 
 
 def clients_a_round(sizes: Sequence[int], dimension: int) -> int:

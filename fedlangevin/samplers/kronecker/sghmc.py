@@ -251,7 +251,7 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
         points = round(rules.between(60, 200, rules.smallness(dimension, self.edition)))
         thinning, burn_in = asked.thinning or max(1, iterations // points), asked.burn_in
         if burn_in is None:
-            burn_in = rules.burn_in(iterations, dimension, self.edition)
+            burn_in = rules.burn_in(iterations, sizes, dimension, self.edition)
         return replace(asked, iterations=iterations, burn_in=burn_in, thinning=thinning)
 
     def announcement(self) -> str | None:
