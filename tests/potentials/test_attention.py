@@ -159,7 +159,7 @@ class Noisy(nn.Linear):
     ("noise", "engine"),
     [
         (lambda x, training: F.dropout(x.mT, 0.3, training, inplace=True), "vmap"),
-        (lambda x, training: F.dropout(x, 0.3), "loop"),
+        (lambda x, training: F.dropout(x, 0.3), "vmap"),
         (lambda x, training: F.dropout1d(x, 0.3, training), "loop"),
         (lambda x, training: x * F.dropout(torch.ones(WIDTH), 0.3, training), "loop"),
         (lambda x, training: x + torch.randn_like(x) if training else x, "loop"),

@@ -88,7 +88,7 @@ def choose_engine(
 def _fault_on_device(engine: Engine, targets: Tensor | None) -> str | None:
     """Return why the engine fails on its accelerator, or None. The model must be there."""
     device = engine.task.device
-    if device.type == "cpu" or isinstance(engine, LoopEngine):
+    if device.type in ("cpu", "meta") or isinstance(engine, LoopEngine):  # Meta has no values.
         return None
     try:
         _compare(engine, targets, device)
