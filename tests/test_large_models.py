@@ -139,8 +139,11 @@ def test_clients_that_take_turns_give_the_same_chain_and_resume(sampler, monkeyp
 
 
 def test_clients_that_take_turns_keep_their_policy(monkeypatch, caplog):
-    clients = [(X[rows], Y[rows]) for rows in torch.arange(9).tensor_split(3)]
-    sampler, policy = fl.FALD(step_size=1e-3, p_c=0.5), fl.SitePolicy(least_rows=3)
+    clients = [(x, torch.arange(9) // 4) for x in torch.randn(3, 9, 4).double()]
+    sampler, policy = (
+        fl.FALD(step_size=1e-3, p_c=0.5),
+        fl.SitePolicy(least_rows=3, most_parameters=1),
+    )
     room = 2 * 15 * 8 * (6 + 2 * sampler.copies_per_client)
     monkeypatch.setattr(feasibility, "_free_memory", lambda _: room)
     fl.sample(nn.Linear(4, 3).double(), clients, sampler, policy=policy, folder="run", **PLAIN)

@@ -243,6 +243,7 @@ class Network:
         tail.model.sample_also(self.model.of_likelihood)
         targets = None if targets is None else targets[rows % len(targets)].cpu()
         tail._probe, tail.keeps_type = (cut.like[rows % len(cut.like)].cpu(), targets), True
+        tail.probe_outputs, _, _ = tail.model.try_on(tail._probe[0])
         tail.engine = choose_engine(
             computing, tail.model, self.likelihood, tail._probe, self.device
         )

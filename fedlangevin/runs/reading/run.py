@@ -206,7 +206,7 @@ class Run:
                 `attention_mask`. Prompts of unequal length are padded on the left.
             draws: Use only so many, spread over all chains. By default it uses all.
             uncertainty: Also say how unsure the prediction of each new token was.
-            **options: Those of Hugging Face's `generate`, such as `max_new_tokens` or `do_sample`.
+            options: Those of Hugging Face's `generate`, such as `max_new_tokens` or `do_sample`.
 
         Returns:
             The prompts with their new tokens. With `uncertainty`, a dict of those `sequences`, and

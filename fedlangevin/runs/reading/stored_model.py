@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -101,8 +101,8 @@ class StoredModel:
         encoding = (
             of_any_length(self.encoding) if _takes_sequences(module, record) else self.encoding
         )
-        network = Network(
-            inputs=blank,
+        tried_on = partial(
+            Network,
             module=module,
             likelihood=likelihood,
             pixels=self.encoding.pixels,
@@ -111,6 +111,12 @@ class StoredModel:
             device=choose_device(self._device),
             usage=Usage.from_json(record.get("usage", {})),
         )
+        try:
+            network = tried_on(inputs=blank)
+        except InputError:
+            if blank is None or blank.is_floating_point() or blank.any():
+                raise
+            network = tried_on(inputs=blank + 1)  # Tokens of 0 may be nothing but padding.
         if isinstance(network.likelihood, Custom) and self._likelihood and "link" not in described:
             # The folder does not say whether the function classifies: try it on class numbers.
             with suppress(InputError):
