@@ -10,10 +10,7 @@ from torch import Tensor
 
 from fedlangevin.data.trees import Tree
 from fedlangevin.errors import InputError
-from fedlangevin.networks.network import Network
-
-MOST_OUTPUTS = 2**22
-"""How many numbers one draw's outputs have in a chunk, unless a single example has more."""
+from fedlangevin.networks.network import MOST_OUTPUTS, Network
 
 
 def count_outputs(network: Network, inputs: Any) -> int:

@@ -37,6 +37,8 @@ from fedlangevin.randomness import seeded_globally
 log = logging.getLogger(__name__)
 
 _PROBE_EXAMPLES, _FURTHER_PROBES, _ROWS_FOR_ROUNDING = 3, 8, 256
+MOST_OUTPUTS = 2**22
+"""How many numbers one draw's outputs have in a chunk, unless a single example has more."""
 _CPU, _AUTOMATIC = torch.device("cpu"), EngineConfig()
 
 
@@ -322,6 +324,8 @@ class Network:
         x, statistics = self.model.initial
         noise = torch.randn(4, len(x), generator=torch.Generator().manual_seed(0))
         points = x + noise * torch.tensor([[0.01], [0.03], [0.1], [0.3]])
+        if self.probe_outputs.numel() > MOST_OUTPUTS:  # A language model's would fill the memory.
+            points = points[-1:]
         device = next(self.model.module.parameters()).device
         with self.model.evaluating():
             parts = [

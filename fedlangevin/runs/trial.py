@@ -14,7 +14,7 @@ from fedlangevin.errors import FedLangevinError, InputError, first_line
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.average import ModelAverage
-from fedlangevin.networks.network import Network
+from fedlangevin.networks.network import MOST_OUTPUTS, Network
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.networks.probing import differ, moved
 from fedlangevin.randomness import derive, seeded_globally
@@ -33,7 +33,8 @@ def try_whole_path(transport: Transport, network: Network, held_out: dict[str, E
     transport.collect(try_gradient_and_prediction, x, statistics)
     for name, examples in held_out.items():
         with _failing_at(f"Scoring the {name} data"):
-            few = examples[:_EXAMPLES] if examples.targets.ndim == 1 else _most_varied(examples)
+            count = _examples_to_try(network)
+            few = examples[:count] if examples.targets.ndim == 1 else _most_varied(examples, count)
             average = ModelAverage(network, few.inputs, few.targets)
             average.add(x, statistics)
             average.scores()
@@ -41,25 +42,28 @@ def try_whole_path(transport: Transport, network: Network, held_out: dict[str, E
         pack({name: t.flatten()[:_SMALL] for name, t in network.model.fixed_state().items()})
 
 
-def _most_varied(examples: Examples) -> Examples:
+def _examples_to_try(network: Network) -> int:
+    """Return a few, or one if its outputs are many, as a language model's are."""
+    return min(_EXAMPLES, max(1, MOST_OUTPUTS // max(1, network.probe_outputs[0].numel())))
+
+
+def _most_varied(examples: Examples, count: int) -> Examples:
     """Return the examples whose labels vary most: the first few may have only ignored labels."""
     changes = examples.targets.flatten(1).diff(dim=1).count_nonzero(1)
-    return examples[changes.argsort(descending=True, stable=True)[:_EXAMPLES].cpu().numpy()]
+    return examples[changes.argsort(descending=True, stable=True)[:count].cpu().numpy()]
 
 
 @task(FACTS, "Only that it has worked", when="At each start", is_counted=False, when_private=True)
 def try_gradient_and_prediction(site: Site, x: Tensor, statistics: Tensor) -> None:
     potential = site.potential
     assert isinstance(potential, NetworkPotential)
-    first = potential.of_block(potential.local[:1])
+    first, count = potential.of_block(potential.local[:1]), _examples_to_try(potential.network)
     with _failing_at("The gradient on a batch"):
-        first.gradient(x[:, None], first.batches(derive("trial"), 1, _EXAMPLES)(0))
+        first.gradient(x[:, None], first.batches(derive("trial"), 1, count)(0))
     with _failing_at("Prediction"):
-        average = ModelAverage(
-            potential.network, potential.source.examples(slice(_EXAMPLES)).inputs
-        )
-        average.add(x, statistics)
-        _compare_functions(potential.network, potential.source.examples(slice(_EXAMPLES)).inputs)
+        inputs = potential.source.examples(slice(count)).inputs
+        ModelAverage(potential.network, inputs).add(x, statistics)
+        _compare_functions(potential.network, inputs)
 
 
 def _compare_functions(network: Network, inputs: Any) -> None:
