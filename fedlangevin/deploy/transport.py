@@ -122,7 +122,7 @@ class Deployed(Transport):
         orders = dict.fromkeys(self._sites_taking_part(), (task, *arguments))
         replies = self._ask(orders, can_go_on)
         self.traffic.rounds += 1
-        for site in orders.keys() - replies.keys() if task.startswith("client_") else ():
+        for site in sorted(orders.keys() - replies.keys()) if task.startswith("client_") else ():
             self._requests.skip_local_steps(site)
             self.missed.setdefault(self._names[site], []).append(self.traffic.rounds)
         for site, reply in replies.items():
@@ -176,7 +176,7 @@ class Deployed(Transport):
         )
         was_behind, self._is_waiting = set(requests.open), False
         while due := [site for site in orders if site not in answers]:
-            for site in unsent.keys() - requests.open.keys():
+            for site in [site for site in unsent if site not in requests.open]:
                 self.traffic.bytes_down += requests.send(
                     site, self.exchanges, unsent.pop(site), **more
                 )
