@@ -122,7 +122,7 @@ def _lenet(root: Path, data: Path) -> Result:
     line += " sampler.temperature=0.05"
     began = time.perf_counter()
     metrics, wire = _run([*_sites(root, x, y, site), *line.split()], 0)
-    counted = sum(value for name, value in metrics.items() if "bytes_" in name)
+    counted = sum(v for name, v in metrics.items() if "bytes_" in name and "total" not in name)
     seconds = time.perf_counter() - began
     detail = f"{wire / 1e6:.0f} MB, {metrics['total_rounds']} rounds, {seconds:.0f} s, "
     detail += f"accuracy {metrics['accuracy']:.4f}"
