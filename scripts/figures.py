@@ -55,7 +55,8 @@ def nll_against_rounds() -> None:
         shown = runs[runs["partition.name"] == split]
         for turn, (name, chains, label) in enumerate(METHODS):
             rows = shown[(shown["sampler.name"] == name) & (shown["chains"] == chains)]
-            rows, line = rows.sort_values("total_rounds"), "-" if chains > 1 else ":"
+            rows = rows.groupby("run.rounds")[["total_rounds", "nll"]].mean()
+            line = "-" if chains > 1 else ":"
             look = {"color": style.colour_of(name), "marker": style.MARKERS[turn], "ls": line}
             axes.plot(rows["total_rounds"], rows["nll"], label=label, **look)
         axes.axhline(ensemble, color="0.5", ls="--", lw=1, label="pooled ensemble")
