@@ -26,10 +26,11 @@ def test_a_curve_is_for_those_who_survived_to_the_first_entries(strata, caplog):
     assert "for those who survived" in caplog.text
 
 
-def test_a_curve_drops_at_each_visit_as_kaplan_and_meier_s_does():
+@pytest.mark.parametrize("last_visits", [[18], [12, 18, 18]])
+def test_a_curve_drops_at_each_visit_as_kaplan_and_meier_s_does(last_visits):
     random = np.random.default_rng(4)
     month = 6 * random.geometric(0.12, 1000)
-    last_visit = random.choice([12, 18, 18], 1000)
+    last_visit = np.resize(last_visits, 1000)
     table = pd.DataFrame({"month": month.clip(max=last_visit), "event": 1 * (month <= last_visit)})
     found = fit("Surv(month, event) ~ x + strata(site)", table.assign(x=random.normal(size=1000)))
     times = [3, 6, 9, 12, 18]
