@@ -31,9 +31,9 @@ _SMALL = 1024
 def try_whole_path(transport: Transport, network: Network, held_out: dict[str, Examples]) -> None:
     x, statistics = (part.to(network.device)[None] for part in network.model.initial)
     transport.collect(try_gradient_and_prediction, x, statistics)
+    count = _examples_to_try(network)
     for name, examples in held_out.items():
         with _failing_at(f"Scoring the {name} data"):
-            count = _examples_to_try(network)
             few = examples[:count] if examples.targets.ndim == 1 else _most_varied(examples, count)
             average = ModelAverage(network, few.inputs, few.targets)
             average.add(x, statistics)

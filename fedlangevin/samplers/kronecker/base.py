@@ -137,7 +137,7 @@ class KroneckerSampler(FederatedSampler[State]):
 
     def training_batches(self, potential: Potential, warns: bool = True) -> Callable[..., Batch]:
         """Return the batches, without a table's wild rows where the posterior is ours to choose."""
-        is_wild = wild_rows.found_in(potential) if self.edition > 1 and self.standardises else None
+        is_wild = wild_rows.mask_of(potential) if self.edition > 1 and self.standardises else None
         if is_wild is None:
             return self.batches_of(potential)
         # A site with a policy leaves out nobody, or at least its least cell.

@@ -23,8 +23,9 @@ def control_rate(skew: float, steps_a_round: float) -> float:
 
     But a client of one label leans wholly on its control variate, and few steps leave it stable.
     """
-    need, room = np.interp(skew, [0.7, 1], [0, 1]), np.interp(steps_a_round, [2.5, 8], [1, 0])
-    return _CONTROL_RATE * (1 + float(need * room))
+    by_skew = np.interp(skew, [0.7, 1], [0, 1])
+    by_steps = np.interp(steps_a_round, [2.5, 8], [1, 0])
+    return _CONTROL_RATE * (1 + float(by_skew * by_steps))
 
 
 def measured(clients: Transport) -> float:

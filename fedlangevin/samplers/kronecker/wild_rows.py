@@ -20,7 +20,7 @@ _MOST_WILD = 0.05
 """If more of a client's rows have a wild cell, its data is heavy-tailed by nature."""
 
 
-def found_in(potential: Potential) -> Tensor | None:
+def mask_of(potential: Potential) -> Tensor | None:
     """Return a mask of the block's rows that have a wild cell, if it is a table that has any."""
     if not isinstance(potential, NetworkPotential) or type(potential.source) is not TensorSource:
         return None
