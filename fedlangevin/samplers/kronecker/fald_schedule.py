@@ -17,7 +17,7 @@ from fedlangevin.samplers.kronecker.base import KroneckerSampler, State
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
 from fedlangevin.samplers.runtime.plan import Plan
 
-_USUAL_P_C = 0.25
+_USUAL_P_C, _LEAST_STEPS_A_ROUND = 0.25, 4
 _RATE_AT_TWO_STEPS = 0.045
 """The peak rate at K steps a round is 0.045 ∛(2/K): more steps let the clients drift further."""
 _SERVER_MOMENTUM = 0.25
@@ -50,7 +50,7 @@ class LocalSchedule(KroneckerSampler[State]):
 
     def bind(self, plan: Plan) -> None:
         super().bind(plan)
-        self.batch_size = self._batch_size(plan.sizes, plan.dimension)
+        self.batch_size = self._batch_size(plan.sizes, plan.dimension, not self.holds_temperature)
         is_small, counts_bytes = plan.dimension < SMALL_MODEL, math.isfinite(plan.allowance.bytes)
         usual_bits = (8 if counts_bytes else 32) if is_small else (4 if counts_bytes else 8)
         self.message_bits = usual_bits if self.bits == "auto" else int(self.bits)
@@ -66,10 +66,12 @@ class LocalSchedule(KroneckerSampler[State]):
         self._spread_over(rounds)
         return not self.plan.allowance.covers(self.cost())
 
-    def _batch_size(self, sizes: Sequence[int], dimension: int) -> int:
+    def _batch_size(self, sizes: Sequence[int], dimension: int, may_run_hot: bool = False) -> int:
         if self.batch_size != "auto":
             return self.batch_size
-        return rules.batch_size(sizes, dimension, len(sizes), self.edition, _STEPS_A_PASS)
+        return rules.batch_size(
+            sizes, dimension, len(sizes), self.edition, _STEPS_A_PASS, may_run_hot
+        )
 
     def _spread_over(self, rounds: int) -> None:
         """Plan for this many rounds, at even distances."""
@@ -136,6 +138,13 @@ class LocalSchedule(KroneckerSampler[State]):
         draws = rules.between(_DRAWS, 5 * _DRAWS, rules.smallness(dimension, self.edition))
         thinning = asked.thinning or max(1, int((iterations - burn_in) / draws))
         return replace(asked, iterations=iterations, burn_in=burn_in, thinning=thinning)
+
+    def iterations_for_budget(self) -> int:
+        """Return the usual length, or up to twice that if it leaves few steps for each round."""
+        usual = self.length.iterations
+        if math.isinf(self.plan.allowance.rounds):
+            return usual
+        return min(max(usual, _LEAST_STEPS_A_ROUND * self.rounds), 2 * usual)
 
     def cost(self) -> Cost:
         plan = self.plan

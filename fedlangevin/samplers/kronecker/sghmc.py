@@ -86,7 +86,13 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
             self.clients_per_round = rules.clients_a_round(plan.sizes, plan.dimension)
         self.clients_per_round = asked = min(self.clients_per_round, plan.clients)
         if self.batch_size == "auto":
-            self.batch_size = rules.batch_size(plan.sizes, plan.dimension, asked, self.edition)
+            self.batch_size = rules.batch_size(
+                plan.sizes,
+                plan.dimension,
+                asked,
+                self.edition,
+                may_run_hot=not self.holds_temperature,
+            )
         self.inclusion_probabilities = rules.inclusion_probabilities(plan.sizes, asked)
         self.asks_all = asked == plan.clients and plan.availability == 1
         self.round_share = rules.round_share(plan.sizes, self.batch_size, asked)
