@@ -13,7 +13,8 @@ from fedlangevin.networks.chunks import chunks, count_outputs, require_room
 from fedlangevin.networks.likelihoods.base import Summaries
 from fedlangevin.networks.likelihoods.categorical import Classifier
 from fedlangevin.networks.likelihoods.tally import Tally
-from fedlangevin.networks.network import MOST_OUTPUTS, Network
+from fedlangevin.networks.network import Network
+from fedlangevin.networks.outputs import MOST_OUTPUTS
 from fedlangevin.records import Tensors
 
 DrawSource = Callable[[], Iterable[tuple[Tensor, Tensor]]]

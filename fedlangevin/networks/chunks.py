@@ -10,7 +10,8 @@ from torch import Tensor
 
 from fedlangevin.data.trees import Tree
 from fedlangevin.errors import InputError
-from fedlangevin.networks.network import MOST_OUTPUTS, Network
+from fedlangevin.networks.network import Network
+from fedlangevin.networks.outputs import MOST_OUTPUTS
 
 
 def count_outputs(network: Network, inputs: Any) -> int:

@@ -12,6 +12,9 @@ from torch import Tensor
 
 from fedlangevin.errors import InputError
 
+MOST_OUTPUTS = 2**22
+"""How many numbers one draw's outputs have in a chunk, unless a single example has more."""
+
 
 def logits_of(outputs: Any) -> Any:
     if isinstance(outputs, Mapping):

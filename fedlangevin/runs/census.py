@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fedlangevin.data.dataset import Clients, Examples, FederatedDataset
 from fedlangevin.errors import DisagreementError, InputError
+from fedlangevin.federation.label_counts import label_counts
 from fedlangevin.federation.policy import SitePolicy
 from fedlangevin.federation.tasks import EACH, FACTS, Site, as_kind, task
 from fedlangevin.federation.transport import Transport
@@ -96,12 +97,10 @@ def count_labels(site: Site, classes: int) -> Tensor:
     """
     if site.is_private and classes:
         raise DisagreementError("it counts no labels in a private run.")
-    rows = []
-    for client, digest in zip(_clients_of(site).each(), data_digests(site), strict=True):
-        labels = client.targets.flatten().long().clamp(min=0) if classes else torch.zeros(0).long()
-        counts = labels.bincount(minlength=classes)[:classes].tolist()
-        is_withheld = site.policy is not None and any(map(site.withholds, counts))
-        rows.append([digest, *([-1] * classes if is_withheld else counts)])
+    rows = [
+        [digest, *([-1] * classes if counts is None else counts.tolist())]
+        for digest, counts in zip(data_digests(site), label_counts(site, classes), strict=True)
+    ]
     return torch.tensor([rows])
 
 

@@ -14,7 +14,8 @@ from fedlangevin.errors import FedLangevinError, InputError, first_line
 from fedlangevin.federation.tasks import FACTS, Site, task
 from fedlangevin.federation.transport import Transport
 from fedlangevin.networks.average import ModelAverage
-from fedlangevin.networks.network import MOST_OUTPUTS, Network
+from fedlangevin.networks.network import Network
+from fedlangevin.networks.outputs import MOST_OUTPUTS
 from fedlangevin.networks.potential import NetworkPotential
 from fedlangevin.networks.probing import differ, moved
 from fedlangevin.randomness import derive, seeded_globally

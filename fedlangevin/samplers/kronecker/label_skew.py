@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from fedlangevin.config.budget import Cost
-from fedlangevin.federation.tasks import SUM, Site, as_kind, task
+from fedlangevin.federation.label_counts import label_counts
+from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
-from fedlangevin.networks.potential import NetworkPotential
 
 _MOST_CLASSES = 1000
 _CONTROL_RATE = 0.15
@@ -50,10 +50,5 @@ def _summed_entropy(counts: Tensor) -> Tensor:
 @task(SUM, "The count of each label, and their entropy", when="With KroneckerFALD's first round")
 def label_entropy(site: Site, classes: int) -> Tensor:
     """Return `[1, clients, 1 + classes]`, with zeros for a client that withholds any count."""
-    rows = []
-    for client in as_kind(NetworkPotential, site.potential).source.data.each():
-        labels = client.targets.cpu().flatten().long()
-        counts = labels[labels >= 0].bincount(minlength=classes)[:classes].float()
-        counts *= site.policy is None or not any(map(site.withholds, counts.tolist()))
-        rows.append(torch.cat([_summed_entropy(counts)[None], counts]))
-    return torch.stack(rows)[None]
+    each = [torch.zeros(classes) if c is None else c.float() for c in label_counts(site, classes)]
+    return torch.stack([torch.cat([_summed_entropy(c)[None], c]) for c in each])[None]
