@@ -2,9 +2,8 @@
 """The defaults on five networks with real splits, beside federated baselines and a pooled ensemble.
 
 Each result is appended to the output as it ends, and those that are there already are skipped.
-The ensemble is trained by the run of `default`, and has a row of its own. `seconds` is the time by
-the clock in the sampler's iterations, or in training the ensemble's members without its pilots.
-`cpu_seconds` is that of the whole call, with its scoring and any ensemble and pilots.
+`seconds` is the time by the clock in the sampler's iterations, or in training the ensemble's
+members without its pilots. `cpu_seconds` is that of a sampler's whole call, with its scoring.
 """
 
 import argparse
@@ -21,6 +20,9 @@ import fedlangevin
 METHODS: dict[str, dict[str, Any]] = {
     "default": {},
     "default-120": {"rounds": 120},
+    # On few examples the default makes too few passes to train several networks. So the ensemble
+    # gets those of a run with larger batches, which are up to three times as many.
+    "ensemble": {"sampler": fedlangevin.KroneckerSGHMC(), "ensemble": True},
     "fedavg": {"sampler": fedlangevin.FedAvg(), "rounds": 120, "chains": 4},
     "fedprox": {"sampler": fedlangevin.FedProx(), "rounds": 120, "chains": 4},
     "scaffold": {"sampler": fedlangevin.Scaffold(), "rounds": 120, "chains": 4},
@@ -51,35 +53,31 @@ KEYS = ["task", "method", "seed", "on"]
 COLUMNS = [*KEYS, *OF_SAMPLER, "cpu_seconds"]
 
 
-def measure(task: Task, method: str, seed: int, on: str, ensemble: bool) -> list[dict[str, Any]]:
-    """Run one method, and return its row and then any ensemble's."""
+def measure(task: Task, method: str, seed: int, on: str) -> dict[str, Any]:
     start = time.process_time()
     metrics = fedlangevin.sample(
         task.model,
         task.clients,
         test=getattr(task, on),
         seed=seed,
-        ensemble=ensemble,
         progress=False,
         **METHODS[method],
     ).metrics
+    if method == "ensemble":
+        found = {column: metrics[name] for column, name in OF_ENSEMBLE.items()}
+        return found | {"logit_scale": 1 / metrics["scaled_ensemble_temperature"]}
     # A run that leaves its logits as they are reports one NLL.
     metrics = {"unscaled_nll": metrics["nll"]} | metrics
     found = {column: metrics.get(name) for column, name in OF_SAMPLER.items()}
-    rows = [found | {"method": method, "cpu_seconds": time.process_time() - start}]
-    if ensemble:
-        found = {column: metrics[name] for column, name in OF_ENSEMBLE.items()}
-        scale = 1 / metrics["scaled_ensemble_temperature"]
-        rows.append(found | {"method": "ensemble", "logit_scale": scale})
-    return rows
+    return found | {"cpu_seconds": time.process_time() - start}
 
 
 def summarise(results: pd.DataFrame) -> None:
-    """Print the mean NLLs, and their ratios to those of the ensembles of the same seeds."""
-    by_seed = results.pivot(index=["task", "seed"], columns="method", values="nll")
-    print("\nNLL", by_seed.groupby("task").mean().round(4).to_string(), sep="\n")
-    if "ensemble" in by_seed:
-        ratios = by_seed.div(by_seed.pop("ensemble"), axis=0).groupby("task").mean()
+    """Print the NLLs' means over the seeds, and their ratios to the ensemble's."""
+    means = results.pivot_table(index="task", columns="method", values="nll")
+    print("\nNLL", means.round(4).to_string(), sep="\n")
+    if "ensemble" in means:
+        ratios = means.div(means.pop("ensemble"), axis=0)
         ratios.loc["mean"] = ratios.mean(skipna=False)
         print("\nNLL over the scaled ensemble's", ratios.round(3).to_string(), sep="\n")
 
@@ -96,7 +94,6 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--on", choices=("validation", "test"), default="validation")
-    parser.add_argument("--ensemble", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument(
         "--output", type=Path, default=Path(__file__).parents[1] / "docs/results/five_networks.csv"
     )
@@ -113,14 +110,12 @@ def main() -> None:
     for seed, name, method in itertools.product(arguments.seeds, tasks, arguments.methods):
         stored = pd.read_csv(output)[KEYS].itertuples(index=False)
         done = {row.method for row in stored if (row.task, row.seed, row.on) == (name, seed, on)}
-        ensemble = arguments.ensemble and method == "default" and "ensemble" not in done
-        if method in done and not ensemble:
-            continue
-        for found in measure(tasks[name], method, seed, on, ensemble):
-            if found["method"] not in done:
-                row = pd.DataFrame([found | {"task": name, "seed": seed, "on": on}], None, COLUMNS)
-                row.to_csv(output, mode="a", header=False, index=False, float_format="%.5g")
-                print(f"{name}, {found['method']}, seed {seed}: NLL {found['nll']:.4f}", flush=True)
+        if method not in done:
+            found = measure(tasks[name], method, seed, on)
+            found |= {"task": name, "method": method, "seed": seed, "on": on}
+            row = pd.DataFrame([found], columns=COLUMNS)
+            row.to_csv(output, mode="a", header=False, index=False, float_format="%.5g")
+            print(f"{name}, {method}, seed {seed}: NLL {found['nll']:.4f}", flush=True)
     results = pd.read_csv(output)
     summarise(results[results["on"] == on])
 

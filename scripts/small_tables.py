@@ -2,7 +2,8 @@
 """The default sampler on three of scikit-learn's tables, beside two pooled baselines.
 
 An MLP of 32 units is sampled on 4 label-skewed clients. The baselines are logistic regression
-and five Adam networks. Their penalties are chosen on validation rows.
+and five Adam networks. Their penalties are chosen on validation rows. The first edition of the
+sampler's rules runs too.
 """
 
 import argparse
@@ -34,7 +35,9 @@ def split(x: np.ndarray, y: np.ndarray, share: float, seed: int) -> tuple[Pair, 
     return (x_kept, y_kept), (x_held, y_held)
 
 
-def federated(train: Pair, test: Pair, seed: int) -> float:
+def federated(
+    train: Pair, test: Pair, seed: int, sampler: fedlangevin.KroneckerSGHMC | None = None
+) -> float:
     """Four in five examples go to the client of their label, and the others to any."""
     (x, y), random = train, np.random.default_rng(seed)
     owners = np.where(
@@ -44,9 +47,14 @@ def federated(train: Pair, test: Pair, seed: int) -> float:
     return fedlangevin.sample(
         lambda: fedlangevin.models.mlp(x.shape[1:], len(set(y)), (WIDTH,)),
         clients,
+        sampler,
         test=test,
         seed=seed,
     ).metrics["nll"]
+
+
+def first_edition(train: Pair, test: Pair, seed: int) -> float:
+    return federated(train, test, seed, fedlangevin.KroneckerSGHMC(edition=1))
 
 
 def logistic(train: Pair, test: Pair, seed: int) -> float:
@@ -69,7 +77,7 @@ def adam_networks(train: Pair, test: Pair, seed: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--output", type=Path, default="small_tables.csv")
     arguments, rows = parser.parse_args(), []
     logging.getLogger("fedlangevin").setLevel(logging.ERROR)
@@ -79,7 +87,8 @@ def main() -> None:
         parts = split(inputs, labels, 0.3, seed)
         scaler = StandardScaler().fit(parts[0][0])
         train, test = ((scaler.transform(x).astype(np.float32), y) for x, y in parts)
-        found = {m.__name__: m(train, test, seed) for m in (federated, logistic, adam_networks)}
+        methods = (federated, first_edition, logistic, adam_networks)
+        found = {method.__name__: method(train, test, seed) for method in methods}
         rows.append({"table": table, "seed": seed} | found)
     results = pd.DataFrame(rows)
     results.to_csv(arguments.output, index=False, float_format="%.4g")

@@ -1,5 +1,6 @@
 """KroneckerFALD against the exact law of unlike Gaussian clients, and as a budget's default."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -85,3 +86,15 @@ def test_both_directions_are_rounded_alike():
     assert 1 < run.metrics["bytes_up"] / two_vectors_of_four_bits < 1.1
     metrics_sent = 8 * 3 * 4 * (d + 120**2 * 2 + 36**2)
     assert run.metrics["bytes_down"] < run.metrics["bytes_up"] + 1.1 * metrics_sent
+
+
+@pytest.mark.parametrize(
+    ("rounds", "asked", "steps"),
+    [(50, None, 500), (200, None, 800), (400, None, 1000), (200, 300, 300)],
+)
+def test_more_rounds_get_more_steps_unless_the_length_is_given(rounds, asked, steps, caplog):
+    data = [(torch.randn(2500, 6), torch.arange(2500) % 4) for _ in range(4)]
+    model = nn.Sequential(nn.Linear(6, 2000), nn.ReLU(), nn.Linear(2000, 4))
+    fl.sample(model, data, rounds=rounds, iterations=asked, callbacks=lambda *_: True)
+    planned = re.search(r"chain\(s\) of ([\d,]+) iterations", caplog.text)[1].replace(",", "")
+    assert int(planned) == pytest.approx(steps, rel=0.03)

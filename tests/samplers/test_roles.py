@@ -1,6 +1,7 @@
 """Each tensor's role, whether it counts as trained, and rules without cliffs."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -120,3 +121,26 @@ def test_one_percent_more_parameters_change_the_work_little(dimension, size):
     # The most is one chain in three, since chains are whole.
     for d in (dimension, 4090, 199_990):
         assert 0.6 < work(d + d // 100) / work(d) < 1.3
+
+
+@pytest.mark.parametrize("sampler", [fl.KroneckerFALD, partial(fl.KroneckerSGHMC, edition=2)])
+@pytest.mark.parametrize(
+    ("width", "options", "batch_size"),
+    [(2000, {}, 32), (2000, {"prior_variance": 1.0}, 128), (50, {}, 400)],
+)
+def test_only_a_large_tuned_classifier_gets_small_batches(sampler, width, options, batch_size):
+    """The noise of small batches would heat a given posterior, and a small model needs none."""
+    data = [(torch.randn(400, 6), torch.arange(400) % 4) for _ in range(4)]
+    model = nn.Sequential(nn.Linear(6, width), nn.ReLU(), nn.Linear(width, 4))
+    run = fl.sample(model, data, sampler(), iterations=4, chains=1, **options)
+    assert run.metrics["batch_size"] == batch_size
+
+
+@given(st.integers(500, 400_000), st.integers(10, 3000))
+def test_one_percent_more_parameters_change_a_classifiers_batch_little(dimension, size):
+    for d in (dimension, 1020, 4090, 16_380):
+        before, after = (
+            rules.batch_size((size,) * 20, n, 20, 2, may_run_hot=True) for n in (d, d + d // 100)
+        )
+        # Batches are whole, and all the data is one batch for as long as that is nearly free.
+        assert abs(after - before) <= 1 + 0.07 * before or before >= 0.9 * size > 180
