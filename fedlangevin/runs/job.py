@@ -136,6 +136,7 @@ class Job:
             clients_hold_draws=spec.sampler.clients_hold_draws,
             keeps_clients_apart=spec.sampler.keeps_clients_apart,
             measures_statistics=spec.sampler.measures_statistics,
+            needs_label_skew=spec.sampler.needs_label_skew,
             availability=spec.attendance.availability,
         )
         sampler = Chain(spec.sampler, self.transport, plan).sampler

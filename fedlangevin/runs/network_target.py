@@ -44,6 +44,7 @@ from fedlangevin.runs.input_sizes import unusual_clients
 from fedlangevin.runs.site_files import SiteFiles
 from fedlangevin.runs.targets import Problem, Target, listed
 from fedlangevin.runs.trial import try_whole_path
+from fedlangevin.samplers.kronecker import label_skew
 from fedlangevin.samplers.runtime.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -212,6 +213,9 @@ class NetworkTarget(Target):
             classifies=network.likelihood.scales_logits
             and set(described.get("replaced", ())) <= {"nll"},
         )
+        if plan.needs_label_skew and plan.classifies:
+            with transport.with_next_round():
+                plan = replace(plan, label_skew=label_skew.measured(transport))
         rebuild = partial(self.module, plan.seed, -1)
         check = None if self.data.site_names is None else check_linear_model
         return Problem(transport, plan, initial, evaluator, facts, network, rebuild, check)

@@ -109,15 +109,17 @@ def test_a_network_is_judged_by_its_traces_and_may_be_certain_of_an_example():
 
 
 def test_a_network_s_drifting_log_likelihood_counts_once_it_is_large():
-    def judged(drift):
+    def judged(drift, **chosen):
         trend = np.linspace(0, drift, 200) + noise(2, 200, 1)[..., 0] * drift / 20
         traces = {
             "potential": trend,
             "log_likelihood": noise(2, 200, 5),
             "mean_log_likelihood": trend,
         }
-        return warning({"draws": 200} | diagnose(stored(noise(2, 200, 1), **traces)))
+        return warning({"draws": 200} | chosen | diagnose(stored(noise(2, 200, 1), **traces)))
 
+    assert "batch_size" in judged(-0.2, decay=0.5, temperature=0.02)
+    assert "too short" in judged(0.2, decay=0.5, temperature=0.02)
     assert judged(0.01) is None and "still fell by 0.1 " in judged(0.2)
     assert "still rose" in judged(-0.2)
 

@@ -89,11 +89,18 @@ def test_both_directions_are_rounded_alike():
 
 
 @pytest.mark.parametrize(
-    ("rounds", "asked", "steps"),
-    [(50, None, 500), (200, None, 800), (400, None, 1000), (200, 300, 300)],
+    ("rounds", "asked", "labels_each", "steps"),
+    [
+        (50, None, 4, 500),
+        (200, None, 4, 800),
+        (400, None, 4, 1000),
+        (200, 300, 4, 300),
+        (200, None, 1, 500),
+    ],
 )
-def test_more_rounds_get_more_steps_unless_the_length_is_given(rounds, asked, steps, caplog):
-    data = [(torch.randn(2500, 6), torch.arange(2500) % 4) for _ in range(4)]
+def test_more_rounds_get_more_steps_where_those_help(rounds, asked, labels_each, steps, caplog):
+    labels = torch.arange(2500) % labels_each
+    data = [(torch.randn(2500, 6), (client + labels) % 4) for client in range(4)]
     model = nn.Sequential(nn.Linear(6, 2000), nn.ReLU(), nn.Linear(2000, 4))
     fl.sample(model, data, rounds=rounds, iterations=asked, callbacks=lambda *_: True)
     planned = re.search(r"chain\(s\) of ([\d,]+) iterations", caplog.text)[1].replace(",", "")

@@ -236,10 +236,12 @@ def _still_moving(metrics: dict[str, Any]) -> str | None:
     trend, error = (metrics.get(f"log_likelihood_trend{part}", 0) for part in ("", "_se"))
     if abs(trend) <= max(_MOST_SPREAD, _TREND_ERRORS * error):
         return None
-    return (
-        f"Burn-in was too short: the training loss still {'fell' if trend > 0 else 'rose'} by "
-        f"{abs(trend):.2g} an example from the first half of the draws to the second. {_LENGTHEN}"
-    )
+    change = f"{abs(trend):.2g} an example from the first half of the draws to the second"
+    if trend < 0 and metrics.get("decay") and metrics.get("temperature", 1) < 1:
+        # Such a chain cooled as it trained, and only the batches' noise heats it again.
+        return f"The training loss rose by {change}. Raise sampler.batch_size, to calm the draws."
+    verb = "fell" if trend > 0 else "rose"
+    return f"Burn-in was too short: the training loss still {verb} by {change}. {_LENGTHEN}"
 
 
 def note_on_chains(metrics: dict[str, Any], chains: int) -> str | None:

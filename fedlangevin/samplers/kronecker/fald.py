@@ -34,7 +34,6 @@ class FALDServerState(KroneckerServerState):
     server_metric: KroneckerMetric | None = None
     """A view of `server_metrics`, which are what a checkpoint holds."""
     metric_steps: int = 0
-    label_skew: float = 0.0
 
 
 @dataclass(kw_only=True, eq=False)
@@ -186,10 +185,7 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
     def server_average(self, state: FALDServerState, clients: Transport, k: int) -> Tensor:
         """Run the round at iteration k. Return its estimate of ∇U, the mean over its steps."""
         b, number = self.plan.clients, self.round_of(k)
-        alpha = label_skew.control_rate(state.label_skew, 1 / self.p_c)
-        if number == 0 and self.plan.classifies:
-            with clients.with_next_round():
-                state.label_skew = label_skew.measured(clients)
+        alpha = label_skew.control_rate(self.plan.label_skew, 1 / self.p_c)
         with clients.only(present := self.plan.present(k)):
             total = clients.sum(self.client_reply, self.steps_in(number), alpha, present)
         present = clients.in_time(present)
@@ -205,9 +201,8 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         return gradient
 
     def by_chain(self, state: KroneckerServerState) -> ChainSettings:
-        assert isinstance(state, FALDServerState)
         usual = super().by_chain(state)
-        share = label_skew.rate_share(state.label_skew) if self.step_size == "auto" else 1
+        share = label_skew.rate_share(self.plan.label_skew) if self.step_size == "auto" else 1
         return usual._replace(rate=usual.rate * share)
 
     def learn_metric(self, state: FALDServerState, gradient: Tensor) -> KroneckerMetric:
@@ -276,5 +271,5 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
         return {"step_size": float(rate) * self.rate_share(iteration)}
 
     def results(self, state: FALDServerState) -> dict[str, float]:
-        chosen = {"p_c": self.p_c, "bits": self.message_bits, "label_skew": state.label_skew}
+        chosen = {"p_c": self.p_c, "bits": self.message_bits, "label_skew": self.plan.label_skew}
         return super().results(state) | chosen

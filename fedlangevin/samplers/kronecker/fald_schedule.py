@@ -17,7 +17,7 @@ from fedlangevin.samplers.kronecker.base import KroneckerSampler, State
 from fedlangevin.samplers.runtime.differences import SMALL_MODEL
 from fedlangevin.samplers.runtime.plan import Plan
 
-_USUAL_P_C, _LEAST_STEPS_A_ROUND = 0.25, 4
+_USUAL_P_C = 0.25
 _RATE_AT_TWO_STEPS = 0.045
 """The peak rate at K steps a round is 0.045 ∛(2/K): more steps let the clients drift further."""
 _SERVER_MOMENTUM = 0.25
@@ -41,7 +41,7 @@ class LocalSchedule(KroneckerSampler[State]):
         "auto", BITS, "[Bits sent](samplers.md#fewer-bytes) for each number, in both directions"
     )
 
-    can_lengthen = False
+    can_lengthen, needs_label_skew = False, True
 
     @property
     def decay_share(self) -> float:
@@ -144,7 +144,8 @@ class LocalSchedule(KroneckerSampler[State]):
         usual = self.length.iterations
         if math.isinf(self.plan.allowance.rounds):
             return usual
-        return min(max(usual, _LEAST_STEPS_A_ROUND * self.rounds), 2 * usual)
+        wanted = round(label_skew.steps_a_round(self.plan.label_skew) * self.rounds)
+        return min(max(usual, wanted), 2 * usual)
 
     def cost(self) -> Cost:
         plan = self.plan
@@ -153,7 +154,6 @@ class LocalSchedule(KroneckerSampler[State]):
         each_round = Cost(1) + plan.vectors(4, self.message_bits) + settings
         metric = sum(map(numbers_held, self.shapes)) / plan.dimension * 2 / 3
         once = plan.vectors(len(self.metric_rounds) * metric) + plan.statistics_sent(1)
-        once += label_skew.cost(plan.clients, plan.dimension)
         return self.rounds * each_round + once + self.cost_of_adapting()
 
     def server_numbers(self) -> int:

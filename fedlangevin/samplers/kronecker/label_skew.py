@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedlangevin.config.budget import Cost
 from fedlangevin.federation.label_counts import label_counts
 from fedlangevin.federation.tasks import SUM, Site, task
 from fedlangevin.federation.transport import Transport
@@ -16,6 +15,11 @@ _CONTROL_RATE = 0.15
 def rate_share(skew: float) -> float:
     """Return the share of the usual rate at which clients of this skew stay stable."""
     return float(np.interp(skew, [0.25, 0.6, 1], [1, 0.62, 0.33]))
+
+
+def steps_a_round(skew: float) -> float:
+    """Return how many steps a round are worth a longer run. Clients of few labels bear fewer."""
+    return float(np.interp(skew, [0.65, 0.7], [4, 2.5]))
 
 
 def control_rate(skew: float, steps_a_round: float) -> float:
@@ -38,16 +42,11 @@ def measured(clients: Transport) -> float:
     return 1 - float(sums[0]) / pooled if pooled > 0 else 0.0
 
 
-def cost(clients: int, dimension: int) -> Cost:
-    """Return the most that `measured` exchanges. No model has more classes than parameters."""
-    return Cost(0, 4 * clients * (2 + min(_MOST_CLASSES, dimension)))
-
-
 def _summed_entropy(counts: Tensor) -> Tensor:
     return -torch.xlogy(counts, counts / counts.sum().clamp(min=1)).sum()
 
 
-@task(SUM, "The count of each label, and their entropy", when="With KroneckerFALD's first round")
+@task(SUM, "The count of each label, and their entropy", when="At KroneckerFALD's start")
 def label_entropy(site: Site, classes: int) -> Tensor:
     """Return `[1, clients, 1 + classes]`, with zeros for a client that withholds any count."""
     each = [torch.zeros(classes) if c is None else c.float() for c in label_counts(site, classes)]

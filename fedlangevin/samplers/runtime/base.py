@@ -65,6 +65,8 @@ class Sampler(Settings, ABC):
     clients_hold_draws: ClassVar[bool] = False
     keeps_clients_apart: ClassVar[bool] = False
     """Whether it ends with a model for each client, which is scored alone."""
+    needs_label_skew: ClassVar[bool] = False
+    """Whether its plan must say how far the clients' labels differ."""
     burn_in_share: ClassVar[float] = 0.1
     """The share of the iterations that is burn-in, unless `run.burn_in` is given."""
     copies_per_client: ClassVar[int] = 0

@@ -41,6 +41,8 @@ class Plan(Record):
     suits_virtual_batch: bool = False
     unusual_clients: Sequence[int] = ()
     """The clients whose inputs are on another scale than the others'."""
+    label_skew: float = 0.0
+    """How far the clients' labels differ, from 0 to 1. It is measured if the sampler needs it."""
     has_labels: bool = False
     """Whether the targets are classes, of an example or of its parts."""
     classifies: bool = False
@@ -61,7 +63,8 @@ class Plan(Record):
     """On the clients' side, the fewest examples whose sum may leave the site."""
     keeps_clients_apart: bool = False
     measures_statistics: bool = False
-    """These two are the sampler's own, for the parts of a run that have only the plan."""
+    needs_label_skew: bool = False
+    """These three are the sampler's own, for the parts of a run that have only the plan."""
     allowance: Cost = UNLIMITED
     """What the run's budget leaves to the sampler."""
     availability: float = 1.0
