@@ -1,5 +1,6 @@
 """Each client's count of each label, as far as its site's policy lets it be told."""
 
+import torch
 from torch import Tensor
 
 from fedlangevin.federation.tasks import Site, as_kind
@@ -13,7 +14,8 @@ def label_counts(site: Site, classes: int) -> list[Tensor | None]:
     """
     found: list[Tensor | None] = []
     for client in as_kind(NetworkPotential, site.potential).source.data.each():
-        labels = client.targets.cpu().flatten().long()
+        # With no classes the targets are no labels, and may be large.
+        labels = client.targets.cpu().flatten().long() if classes else torch.zeros(0).long()
         counts = labels[(labels >= 0) & (labels < classes)].bincount(minlength=classes)
         is_withheld = site.policy is not None and any(map(site.withholds, counts.tolist()))
         found.append(None if is_withheld else counts)

@@ -140,7 +140,8 @@ def test_only_a_large_tuned_classifier_gets_small_batches(sampler, width, option
 def test_one_percent_more_parameters_change_a_classifiers_batch_little(dimension, size):
     for d in (dimension, 1020, 4090, 16_380):
         before, after = (
-            rules.batch_size((size,) * 20, n, 20, 2, may_run_hot=True) for n in (d, d + d // 100)
+            rules.batch_size((size,) * 20, n, 20, 2, tunes_temperature=True)
+            for n in (d, d + d // 100)
         )
         # Batches are whole, and all the data is one batch for as long as that is nearly free.
         assert abs(after - before) <= 1 + 0.07 * before or before >= 0.9 * size > 180

@@ -66,11 +66,13 @@ class LocalSchedule(KroneckerSampler[State]):
         self._spread_over(rounds)
         return not self.plan.allowance.covers(self.cost())
 
-    def _batch_size(self, sizes: Sequence[int], dimension: int, may_run_hot: bool = False) -> int:
+    def _batch_size(
+        self, sizes: Sequence[int], dimension: int, tunes_temperature: bool = False
+    ) -> int:
         if self.batch_size != "auto":
             return self.batch_size
         return rules.batch_size(
-            sizes, dimension, len(sizes), self.edition, _STEPS_A_PASS, may_run_hot
+            sizes, dimension, len(sizes), self.edition, _STEPS_A_PASS, tunes_temperature
         )
 
     def _spread_over(self, rounds: int) -> None:
@@ -144,7 +146,7 @@ class LocalSchedule(KroneckerSampler[State]):
         usual = self.length.iterations
         if math.isinf(self.plan.allowance.rounds):
             return usual
-        wanted = round(label_skew.steps_a_round(self.plan.label_skew) * self.rounds)
+        wanted = round(label_skew.useful_steps_a_round(self.plan.label_skew) * self.rounds)
         return min(max(usual, wanted), 2 * usual)
 
     def cost(self) -> Cost:

@@ -17,8 +17,11 @@ def rate_share(skew: float) -> float:
     return float(np.interp(skew, [0.25, 0.6, 1], [1, 0.62, 0.33]))
 
 
-def steps_a_round(skew: float) -> float:
-    """Return how many steps a round are worth a longer run. Clients of few labels bear fewer."""
+def useful_steps_a_round(skew: float) -> float:
+    """Return the steps a round that a run should reach, even if that makes it longer.
+
+    Clients that hold one or two labels did worse with four steps than with 2.5.
+    """
     return float(np.interp(skew, [0.65, 0.7], [4, 2.5]))
 
 

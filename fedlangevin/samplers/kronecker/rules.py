@@ -14,7 +14,7 @@ from fedlangevin.samplers.runtime.plan import Plan
 
 RATE = 0.03
 _ROUNDS_A_PASS, _LEAST_BATCH, _LARGEST_BATCH = 32, 512, 4096
-_HOT_STEPS_A_PASS, _LEAST_HOT_BATCH = 16, 128
+_NOISY_STEPS_A_PASS, _LEAST_NOISY_BATCH = 16, 128
 _WHOLE_BATCH_WORK = 2**23
 """Up to so many examples times parameters, a gradient on all the data costs less than a round."""
 _MOST_PADDING, _FREE_ROWS = 4, 2**14
@@ -119,20 +119,20 @@ def batch_size(
     asked: int,
     edition: int = 1,
     steps_a_pass: int = _ROUNDS_A_PASS,
-    may_run_hot: bool = False,
+    tunes_temperature: bool = False,
 ) -> int:
     """Return a client's batch size, so that the sum is as exact as a pooled share of the data.
 
-    `may_run_hot` says that the batches' noise may add to the temperature. A large network on few
-    examples then gets smaller batches, whose noise keeps it from overfitting.
+    If the run `tunes_temperature`, the batches' noise may add to T. A large network on few examples
+    then gets smaller batches, whose noise keeps it from overfitting.
     """
     total, pooled = sum(sizes), _pooled_batch(sum(sizes), steps_a_pass)
     if edition > 1:
         pooled = max(pooled, min(_WHOLE_BATCH_WORK / dimension, _LARGEST_BATCH))
     if total * dimension <= _WHOLE_BATCH_WORK:
         pooled = max(pooled, total)
-    if may_run_hot and edition > 1:
-        noisy = max(total / _HOT_STEPS_A_PASS, _LEAST_HOT_BATCH)
+    if tunes_temperature and edition > 1:
+        noisy = max(total / _NOISY_STEPS_A_PASS, _LEAST_NOISY_BATCH)
         pooled /= between(max(1, pooled / noisy), 1, smallness(dimension, edition))
     if total <= pooled:
         widest = math.ceil(max(_MOST_PADDING * total, _FREE_ROWS) / len(sizes))

@@ -91,7 +91,7 @@ class KroneckerSGHMC(KroneckerSampler[SGHMCServerState]):
                 plan.dimension,
                 asked,
                 self.edition,
-                may_run_hot=not self.holds_temperature,
+                tunes_temperature=not self.holds_temperature,
             )
         self.inclusion_probabilities = rules.inclusion_probabilities(plan.sizes, asked)
         self.asks_all = asked == plan.clients and plan.availability == 1
