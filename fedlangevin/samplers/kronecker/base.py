@@ -227,8 +227,10 @@ class KroneckerSampler(FederatedSampler[State]):
 
         decays = state.tuning.by_chain("decay", self.chains)
         temperatures = state.tuning.by_chain("temperature", self.chains)
-        # A stronger prior is a narrower one, so its steps are shorter.
-        rates = [self.h / max(1, decay * rules.RATE * self.decay_time) for decay in decays]
+        # A stronger prior is a narrower one, so its steps are shorter. But chains that overfit keep
+        # theirs, since they have much to forget.
+        strengths = [d / state.tuning.decay_raise * rules.RATE * self.decay_time for d in decays]
+        rates = [self.h / max(1, strength) for strength in strengths]
         rate = column(rates) if self.step_size == "auto" else self.h
         return ChainSettings(rate, column(decays), column(temperatures))
 

@@ -178,6 +178,8 @@ class KroneckerFALD(LocalSchedule[FALDServerState]):
             )
         if self.learns_metric(number):
             metric = self.learn_metric(state, gradient)
+            if number == self.metric_rounds[0]:
+                state.tuning.ease_raised_decay()
             if number in self.metric_rounds:
                 clients.tell(self.client_take_metric, self.finished(state, metric, k))
         return state.weights(state.draw)

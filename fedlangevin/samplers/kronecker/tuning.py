@@ -30,6 +30,9 @@ Windows = tuple[tuple[float, float], ...]
 EARLY_WINDOWS: Windows = ((0.25, 0.4), (0.5, 0.62), (0.72, 0.87))
 LATE_WINDOWS: Windows = ((0.58, 0.72), (0.8, 0.92))
 """A weak decay leads while the rate is high, so a late trial judges better than an early one."""
+_OVERFITTING_WINDOW = (0.27, 0.4)
+"""Chains that overfit must hear of it before a late trial, while their rate is still high."""
+_OVERCONFIDENT_SCALE, _DECAY_RAISE = 0.9, 4
 POINTS_A_WINDOW = 5
 _POWERS = (0, 1, -1, 2)
 """In a trial, each chain multiplies the setting by such a power of its stride."""
@@ -53,6 +56,9 @@ class Tuning(Record):
     decay_stride: float
     trial: str | None = None
     """The setting in which the chains now differ."""
+    overfits: bool = False
+    decay_raise: float = 1
+    """The factor by which `decay` has grown because the chains overfit."""
     points: list[tuple[Tensor, Tensor]] = field(default_factory=list)
     """The draws of the present window, each with its normalisation statistics."""
     scores: dict[str, float] = field(default_factory=dict)
@@ -65,6 +71,15 @@ class Tuning(Record):
         if name == "decay":
             return [value * self.decay_stride**power for power in powers]
         return [min(value * _TEMPERATURE_STRIDE**power, 1.0) for power in powers]
+
+    def ease_raised_decay(self) -> None:
+        """Take back half of a raise, as KroneckerFALD's training ends.
+
+        On noisy gradients its Langevin steps are shorter than its orthogonalised ones, so the same
+        decay would shrink the weights further.
+        """
+        if self.decay_raise > 1:
+            self.decay, self.decay_raise = self.decay / 2, self.decay_raise / 2
 
     def begin_trial(self, *preferred: str) -> None:
         self.trial = next((name for name in preferred if name in self.open_settings), None)
@@ -131,7 +146,8 @@ class Tuner:
         points = plan.vectors(POINTS_A_WINDOW, bits) + plan.statistics_sent(POINTS_A_WINDOW + 1)
         sums = Cost(0, 2 * SCALES.nbytes * plan.clients * plan.chains)
         trials = len(self.windows) - 1 if plan.chains > 1 else 0
-        return trials * Cost(1) + (trials + 1) * (points + sums) + sums
+        scorings = trials + 1 + (trials > 0 and self.windows == LATE_WINDOWS)
+        return trials * Cost(1) + scorings * (points + sums) + sums
 
     def score_start(self, tuning: Tuning, clients: Transport, statistics: Tensor) -> None:
         """Record the held-out NLL of the weights at which the chains begin."""
@@ -152,6 +168,9 @@ class Tuner:
 
         `anchor` is the point at which the clients stand, and `is_trained` is of the chains' start.
         """
+        may_overfit = self.windows == LATE_WINDOWS and tuning.trial == "decay" and not is_trained
+        if may_overfit and self._raises_decay(tuning, clients, k, draw, anchor):
+            return True
         for index, window in enumerate(self.windows):
             rounds, is_trial = (
                 _rounds_of(window, self.plan.length.burn_in),
@@ -185,11 +204,34 @@ class Tuner:
         if (scale := chosen.logit_scale) != 1:
             parts.append(f"rescaled predictions (the average's logits times {scale:.2f})")
         sentences = [f"This run has {', and '.join(parts)}."] if parts else []
+        if chosen.overfits:
+            sentences.append("The network overfitted early in burn-in, so the decay was raised.")
         if held := self.held_out_count:
             sentences.append(
                 f"For most of burn-in, the clients held out {held:,} examples to tune it."
             )
         return sentences
+
+    def _raises_decay(
+        self,
+        tuning: Tuning,
+        clients: Transport,
+        k: int,
+        draw: tuple[Tensor, Tensor],
+        anchor: Tensor,
+    ) -> bool:
+        """Look for overfitting. Its remedy comes a round later, so that no round waits for it."""
+        rounds = _rounds_of(_OVERFITTING_WINDOW, self.plan.length.burn_in)
+        if k in rounds:
+            tuning.points.append(draw)
+        if k == rounds[-1]:
+            with clients.with_next_round():
+                losses = self._scores(tuning, clients, anchor, together=False)[:, 0]
+            tuning.overfits = overfits(losses, tuning.by_chain("decay", len(losses)))
+        if not (tuning.overfits and k == rounds[-1] + 1):
+            return False
+        tuning.decay, tuning.decay_raise = tuning.decay * _DECAY_RAISE, _DECAY_RAISE
+        return True
 
     def _scores(self, tuning: Tuning, clients: Transport, anchor: Tensor, together: bool) -> Tensor:
         points, tuning.points = tuning.points, []
@@ -214,6 +256,16 @@ def _rounds_of(window: tuple[float, float], burn_in: int) -> range:
     start, last = (int(share * burn_in) for share in window)
     gap = max(1, (last - start) // (POINTS_A_WINDOW - 1))
     return range(max(start, last - gap * (POINTS_A_WINDOW - 1)), last + 1, gap)
+
+
+def overfits(losses: Tensor, decays: list[float]) -> bool:
+    """Whether the chains are too sure of themselves, and the strongest decay beats the weakest.
+
+    `losses` are the held-out sums, `[chains, scales]`.
+    """
+    strongest, weakest = (losses[decays.index(pick(decays)), UNSCALED] for pick in (max, min))
+    scale = SCALES[best_scale(losses.mean(0))[1]]
+    return bool(losses.isfinite().all() and scale < _OVERCONFIDENT_SCALE and strongest < weakest)
 
 
 def _end_trial(tuning: Tuning, sums: Tensor, plan: Plan) -> bool:
