@@ -1,6 +1,7 @@
 #!/usr/bin/env python
 """The defaults on five networks with real splits, beside federated baselines and a pooled ensemble.
 
+The tasks of `unseen_tasks.py` run if --tasks names them.
 Each result is appended to the output as it ends, and those that are there already are skipped.
 `seconds` is the time by the clock in the sampler's iterations, or in training the ensemble's
 members without its pilots. `cpu_seconds` is that of a sampler's whole call, with its scoring.
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import unseen_tasks
 from five_tasks import TASKS, Task
 
 import fedlangevin
@@ -88,9 +90,11 @@ def main() -> None:
         "--data",
         type=Path,
         required=True,
-        help="holds MNIST/, mnist_writers.npz, spoken_digits.npz and shakespeare_by_role.json",
+        help="holds MNIST/, FashionMNIST/, mnist_writers.npz, spoken_digits.npz and "
+        "shakespeare_by_role.json",
     )
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    every_task = TASKS | unseen_tasks.TASKS
+    parser.add_argument("--tasks", nargs="+", choices=every_task, default=list(TASKS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--on", choices=("validation", "test"), default="validation")
@@ -100,7 +104,7 @@ def main() -> None:
     arguments = parser.parse_args()
     output, on = arguments.output, arguments.on
     try:
-        tasks = {name: TASKS[name](arguments.data) for name in arguments.tasks}
+        tasks = {name: every_task[name](arguments.data) for name in arguments.tasks}
     except ModuleNotFoundError as error:
         parser.error(f"{error}: install fedlangevin[benchmark].")
     except (OSError, RuntimeError) as error:  # torchvision raises the second if MNIST is absent.

@@ -86,14 +86,13 @@ def spectrogram_cnn() -> nn.Module:
     return nn.Sequential(*blocks, nn.Flatten(), nn.Linear(48 * 2 * 2, 10))
 
 
-def _where(examples: Examples, is_chosen: np.ndarray) -> Examples:
+def where(examples: Examples, is_chosen: np.ndarray) -> Examples:
     return examples[0][is_chosen], examples[1][is_chosen]
 
 
-def _by_owner(examples: Examples, owners: np.ndarray, is_training: np.ndarray) -> list[Examples]:
+def by_owner(examples: Examples, owners: np.ndarray, is_training: np.ndarray) -> list[Examples]:
     return [
-        _where(examples, is_training & (owners == owner))
-        for owner in np.unique(owners[is_training])
+        where(examples, is_training & (owners == owner)) for owner in np.unique(owners[is_training])
     ]
 
 
@@ -113,10 +112,10 @@ def _handwriting(data: Path, model: Callable[[], nn.Module], side: int, group: i
         return ((images - 0.18) / 0.33, digits.targets), writers, ours
 
     examples, writers, ours = read("train")
-    clients = _by_owner(examples, writers, np.isin(writers, ours[:WRITERS]))
-    validation = _where(examples, np.isin(writers, ours[WRITERS : 2 * WRITERS]))
+    clients = by_owner(examples, writers, np.isin(writers, ours[:WRITERS]))
+    validation = where(examples, np.isin(writers, ours[WRITERS : 2 * WRITERS]))
     examples, writers, ours = read("test")
-    return Task(model, clients, validation, _where(examples, np.isin(writers, ours[:100])))
+    return Task(model, clients, validation, where(examples, np.isin(writers, ours[:100])))
 
 
 def lenet5(data: Path) -> Task:
@@ -135,9 +134,9 @@ def batch_norm(data: Path) -> Task:
     decibels, take = torch.tensor(clips["x"]).float()[:, None], clips["take"]
     training = decibels[take >= 8]
     examples = (decibels - training.mean()) / training.std(), torch.tensor(clips["y"]).long()
-    clients = _by_owner(examples, clips["speaker"], take >= 8)
-    validation = _where(examples, (take >= 5) & (take < 8))
-    return Task(spectrogram_cnn, clients, validation, _where(examples, take < 5))
+    clients = by_owner(examples, clips["speaker"], take >= 8)
+    validation = where(examples, (take >= 5) & (take < 8))
+    return Task(spectrogram_cnn, clients, validation, where(examples, take < 5))
 
 
 def transformer(data: Path) -> Task:
@@ -180,8 +179,8 @@ def ratings(data: Path) -> Task:
     pairs = np.stack([table[column].factorize()[0] for column in ("userId", "movieId")], 1)
     examples = torch.tensor(pairs), torch.tensor(table["rating"].to_numpy()).ceil().long() - 1
     sixth = np.random.default_rng(0).permutation(len(table)) % 6
-    clients = _by_owner(examples, pairs[:, 0], sixth >= 2)
-    return Task(Recommender, clients, _where(examples, sixth == 1), _where(examples, sixth == 0))
+    clients = by_owner(examples, pairs[:, 0], sixth >= 2)
+    return Task(Recommender, clients, where(examples, sixth == 1), where(examples, sixth == 0))
 
 
 TASKS = {
