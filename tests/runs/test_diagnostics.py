@@ -119,6 +119,7 @@ def test_a_network_s_drifting_log_likelihood_counts_once_it_is_large():
         return warning({"draws": 200} | chosen | diagnose(stored(noise(2, 200, 1), **traces)))
 
     assert "batch_size" in judged(-0.2, decay=0.5, temperature=0.02)
+    assert "sampler.decay=0.25," in judged(-0.2, decay=0.5, temperature=0.02, p_c=0.25)
     assert "too short" in judged(0.2, decay=0.5, temperature=0.02)
     assert judged(0.01) is None and "still fell by 0.1 " in judged(0.2)
     assert "still rose" in judged(-0.2)

@@ -238,6 +238,9 @@ def _still_moving(metrics: dict[str, Any]) -> str | None:
         return None
     change = f"{abs(trend):.2g} an example from the first half of the draws to the second"
     if trend < 0 and metrics.get("decay") and metrics.get("temperature", 1) < 1:
+        if "p_c" in metrics:  # Local Langevin steps resist the decay less than the training did.
+            remedy = f"Try sampler.decay={metrics['decay'] / 2:.2g}, which is half this run's."
+            return f"The training loss rose by {change}. {remedy}"
         # Such a chain cooled as it trained, and only the batches' noise heats it again.
         return f"The training loss rose by {change}. Raise sampler.batch_size, to calm the draws."
     verb = "fell" if trend > 0 else "rose"
