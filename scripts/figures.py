@@ -1,6 +1,7 @@
 #!/usr/bin/env python
 """Make the manual's pictures: by running its tutorials, and from the stored results."""
 
+import argparse
 import os
 import re
 import shutil
@@ -67,7 +68,16 @@ def nll_against_rounds() -> None:
     figure.savefig(DOCS / "images/nll_against_rounds.png")
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tutorials", nargs="*", help=f"any of {', '.join(PICTURES)}; all if none")
+    tutorials = parser.parse_args().tutorials or list(PICTURES)
+    if unknown := set(tutorials) - set(PICTURES):
+        parser.error(f"{min(unknown)} has no pictures: choose among {', '.join(PICTURES)}.")
     nll_against_rounds()
-    for tutorial in sys.argv[1:] or PICTURES:
+    for tutorial in tutorials:
         follow(tutorial)
+
+
+if __name__ == "__main__":
+    main()
