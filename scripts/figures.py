@@ -18,7 +18,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 SPLITS = {"label_skew": "The paper's label skew", "labels": "Two labels a client"}
 METHODS = [
     ("kronecker_fald", 4, "our default, four chains"),
-    ("fedavg", 4, "FedAvg, four networks"),
+    ("fedavg", 4, "FedAvg, four networks trained twice as long"),
     ("fedavg", 1, "FedAvg"),
     ("vr_fald_star", 1, "VR-FALD*"),
 ]
@@ -56,6 +56,8 @@ def nll_against_rounds() -> None:
         shown = runs[runs["partition.name"] == split]
         for turn, (name, chains, label) in enumerate(METHODS):
             rows = shown[(shown["sampler.name"] == name) & (shown["chains"] == chains)]
+            longest = rows.groupby("run.rounds")["run.iterations"].transform("max")
+            rows = rows[rows["run.iterations"] == longest]
             rows = rows.groupby("run.rounds")[["total_rounds", "nll"]].mean()
             line = "-" if chains > 1 else ":"
             look = {"color": style.colour_of(name), "marker": style.MARKERS[turn], "ls": line}
